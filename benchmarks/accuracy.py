@@ -35,10 +35,12 @@ def _time_to_target(
 def main(write: bool) -> None:
     report.use_cores(1)
     warnings.simplefilter("ignore", crn.AccuracyWarning)
-    rows, gains = [], []
+    rows = []
+    gains = []
     for name, case in CASES.items():
         size = case.norm(case.exact[2]) if case.exact else None
-        times, cells = {}, {}
+        times = {}
+        cells = {}
         for method in reversed(METHODS):  # auto goes first, so that its cold time is its own
             try:
                 times[method], ran, compiling, found = _time_to_target(case, method, size)

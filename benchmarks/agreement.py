@@ -40,7 +40,8 @@ def main(write: bool) -> None:
     warnings.simplefilter("ignore")
     rows = []
     for path in sorted([*report.SHARED.glob("models/*.xml"), *report.SHARED.glob("models/*.net")]):
-        network, end = crn.load(path), next(end for part, end in _ENDS.items() if part in path.name)
+        network = crn.load(path)
+        end = next(end for part, end in _ENDS.items() if part in path.name)
         samples = 60 if "egfr" in path.name else 400
         ours = crn.simulate(network, [end], 4 * samples, seed=1, progress=False).counts[:, 0]
         name = (

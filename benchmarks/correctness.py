@@ -38,7 +38,8 @@ def _worst(gap: np.ndarray, error: np.ndarray, size: float) -> str:
 def _against_exact() -> str:
     rows = []
     for name in EXACT:
-        case, cells = CASES[name], []
+        case = CASES[name]
+        cells = []
         exact = case.exact[2]
         for method, samples in (("tree", 20_000), ("poisson-path", _POISSON_PATH.get(name))):
             if samples:

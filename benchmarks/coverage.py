@@ -16,7 +16,8 @@ def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
     rows = []
     for name in ("toggle", "sir", "dimer"):
-        case, cells = CASES[name], []
+        case = CASES[name]
+        cells = []
         upper = np.triu_indices(len(case.exact[1]))
         for index, goal in enumerate(GOALS.values()):
             runs = [

@@ -22,7 +22,8 @@ def _optimizers() -> str:
     network = CASES["gene"].network
     options = {"parameters": recovery.far_start(network), "seed": 0, "progress": False}
     fit = partial(crn.fit, network, recovery.snapshots("gene", 0), **options)
-    best, _ = fit(), fit(optimizer=optax.adam(0.1), max_iterations=1)
+    best = fit()
+    _ = fit(optimizer=optax.adam(0.1), max_iterations=1)
 
     def arrival(result: crn.Fit) -> float:
         """When every parameter first came within a standard error of the best fit."""
@@ -103,7 +104,9 @@ def _gradients() -> str:
         found = run(timeout=_SECONDS - report.timed(partial(run, timeout=0))[0])
         errors[f"jaxcrn, `{method}`"] = error(found.value, found.stderr)
     for name, estimator in _stochastix_estimators().items():
-        batch, samples, spent = jax.jit(jax.vmap(estimator)), [], 0.0
+        batch = jax.jit(jax.vmap(estimator))
+        samples = []
+        spent = 0.0
         while spent < _SECONDS:
             keys = jax.random.split(jax.random.key(len(samples)), 64)
             seconds, values = report.timed(

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxcrn as crn
-from jaxcrn._model.factors import as_monomial
-from jaxcrn._model.operators import compute
+from jaxcrn._symbolic.factors import as_monomial
+from jaxcrn._symbolic.operators import compute
 
 Run = Callable[[int, int], np.ndarray]
 
@@ -30,7 +30,8 @@ class Step(NamedTuple):
 
 
 def steps_of(network: crn.Network) -> list[Step]:
-    index, steps = network._dynamics.state, []
+    index = network._dynamics.state
+    steps = []
     for reaction, law in zip(network.reactions, network._dynamics.laws, strict=True):
         monomial: Any = as_monomial(law.propensity, index)
         constant = monomial.weight * float(compute(monomial.constant, network.parameters))
@@ -69,7 +70,8 @@ def rebop(network: crn.Network, end: float) -> Run:
     """Its Rust loop alone, without the xarray that its Python layer builds for each path."""
     import rebop
 
-    model, names = rebop.Gillespie(), _names(range(len(network.species)))
+    model = rebop.Gillespie()
+    names = _names(range(len(network.species)))
     for step in steps_of(network):
         model.add_reaction(step.constant, _names(step.reactants), _names(step.products))
     model.gillespie.set_init(dict(zip(names, network.species.values(), strict=True)))
@@ -123,7 +125,8 @@ def gillespy2(network: crn.Network, end: float) -> Run:
     import gillespy2
 
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    model, names = gillespy2.Model(name="model"), _names(range(len(network.species)))
+    model = gillespy2.Model(name="model")
+    names = _names(range(len(network.species)))
     counts = zip(names, network.species.values(), strict=True)
     model.add_species(
         [gillespy2.Species(name=name, initial_value=n, mode="discrete") for name, n in counts]
@@ -167,7 +170,8 @@ def roadrunner_on(sbml: str, names: list[str], end: float) -> Run:
     model.selections = names
 
     def run(samples: int, seed: int) -> np.ndarray:
-        model.integrator.seed, rows = seed + 1, []
+        model.integrator.seed = seed + 1
+        rows = []
         for _ in range(samples):
             model.resetAll()
             rows.append(np.array(model.simulate(0, end, 2))[-1])
@@ -200,7 +204,8 @@ def crn_jax(network: crn.Network, end: float) -> Run:
         time: Any
         next_reaction_time: Any
 
-    steps, size = steps_of(network), len(network.species)
+    steps = steps_of(network)
+    size = len(network.species)
     changes = np.array(
         [np.bincount(s.products, None, size) - np.bincount(s.reactants, None, size) for s in steps],
         "f4",
@@ -237,7 +242,8 @@ def stochastix_network(network: crn.Network, constants: Any) -> tuple[Any, Any, 
         equation = " -> ".join(" + ".join(_names(side)) or "0" for side in step[1:])
         pairs = 1 + any(offset for _, offset in _falling(step))  # it counts n(n − 1)/2
         reactions.append(stx.Reaction(equation, stx.kinetics.MassAction(constant * pairs)))
-    model, counts = stx.ReactionNetwork(reactions), list(network.species.values())
+    model = stx.ReactionNetwork(reactions)
+    counts = list(network.species.values())
     start = jnp.array([float(counts[int(name[1:])]) for name in model.species])
     return model, start, [list(model.species).index(name) for name in _names(range(len(counts)))]
 

@@ -23,7 +23,8 @@ def far_start(network: crn.Network) -> dict[str, float]:
 def snapshots(name: str, seed: int) -> dict[str, Any]:
     import rebop
 
-    network, model = CASES[name].network, rebop.Gillespie()
+    network = CASES[name].network
+    model = rebop.Gillespie()
     for reaction in network.reactions:
         sides = (
             [s for s, n in side.items() for _ in range(n)]

@@ -17,7 +17,7 @@ import numpy as np
 import jaxcrn as crn
 from benchmarks import report
 from benchmarks.cases import CASES
-from jaxcrn._engine.launcher import Launcher
+from jaxcrn._runtime.launcher import Launcher
 
 _MEMORY = """
 import sys, jaxcrn as crn
@@ -47,7 +47,9 @@ def _on_cores(cores: set[int], function: Callable[[], Any]) -> Any:
 
 
 def _nested(name: str, method: str, samples: int) -> str:
-    case, launchers, start = CASES[name], [], Launcher.__init__
+    case = CASES[name]
+    launchers = []
+    start = Launcher.__init__
 
     def remember(self: Launcher, *arguments: Any) -> None:
         launchers.append(self)
@@ -83,10 +85,13 @@ def _start_up() -> float:
 def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
     jax.devices()  # XLA sizes its own pools of threads by the cores that it starts with
-    cores, rows = sorted(os.sched_getaffinity(0)), []
-    one, two = set(cores[:1]), set(cores[:2])
+    cores = sorted(os.sched_getaffinity(0))
+    rows = []
+    one = set(cores[:1])
+    two = set(cores[:2])
     for name in ("gene", "vilar"):
-        network, end = CASES[name].network, CASES[name].time
+        network = CASES[name].network
+        end = CASES[name].time
         last, every = (
             partial(crn.simulate, network, t, 8192, seed=0)
             for t in ([end], np.linspace(0, end, 101))

@@ -31,7 +31,9 @@ def model(name: str) -> tuple[crn.Network, float]:
 
 
 def _serve(simulator: str, name: str, pipe: Any) -> None:
-    (network, end), run, began = model(name), None, time.perf_counter()
+    network, end = model(name)
+    run = None
+    began = time.perf_counter()
     with suppress(ImportError):
         while True:
             samples, seed = pipe.recv()
@@ -51,7 +53,8 @@ class Runner:
         self._process = context.Process(target=_serve, args=(simulator, name, theirs), daemon=True)
         self._process.start()
         theirs.close()
-        self.peak, self._seeds = 0, iter(range(1000))
+        self.peak = 0
+        self._seeds = iter(range(1000))
         self.cold: float | None = None
         with suppress(EOFError, TimeoutError, ConnectionError):
             self.cold = self.run(1, _PATIENCE)[0]
@@ -101,7 +104,9 @@ def _measure(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     network, end = model(name)
     large = len(network.reactions) > 1000
     reference = crn.simulate(network, [end], 32 if large else 512, seed=12345, progress=False)
-    results, running, sweeps = dict[str, Any](), {}, {}
+    results = dict[str, Any]()
+    running = {}
+    sweeps = {}
     for simulator in SIMULATORS:
         runner = Runner(simulator, name)
         # The peers on JAX need a wide batch to be fast, which on a large network takes minutes.
@@ -146,7 +151,8 @@ def main(write: bool) -> None:
     report.use_cores(1)
     names = [name for name in MODELS if name in CASES or report.SHARED.is_dir()]
     measured = {name: _measure(name) for name in names}
-    results, sweeps = {name: found for name, (found, _) in measured.items()}, measured["gene"][1]
+    results = {name: found for name, (found, _) in measured.items()}
+    sweeps = measured["gene"][1]
 
     def rows(cell: Any) -> list[list[str]]:
         cells = (

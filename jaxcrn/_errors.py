@@ -3,9 +3,13 @@
 import difflib
 import inspect
 import os
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+from jaxcrn._text import listing
 
 
 class Error(Exception):
@@ -28,6 +32,14 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked, or its error bar is in doubt."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during an estimate or a fit. `result` is what there was so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
+
+
 class UnknownNameError(ModelError, KeyError):
     """A failed look-up by name. It is a KeyError too, as mappings promise."""
 
@@ -48,13 +60,6 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownNameEr
     return UnknownNameError(f"unknown {kind} '{name}'. {advice}")
 
 
-def listing(names: Iterable[str], most: int = 12) -> str:
-    """Names joined by commas, with a long list cut short."""
-    every = list(names)
-    rest = f" and {len(every) - most} more" if len(every) > most else ""
-    return ", ".join(every[:most]) + rest
-
-
 @contextmanager
 def located(place: str) -> Iterator[None]:
     """Puts `place` in front of the message of any ModelError raised inside."""
@@ -67,9 +72,10 @@ def located(place: str) -> Iterator[None]:
 def warn(message: str, category: type[Warning]) -> None:
     """Warns at the user's own line, however deep inside the package the cause was found."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level, outermost = inspect.currentframe(), 1, 1
-    while frame is not None:
-        if frame.f_code.co_filename.startswith(package):
-            outermost = level
-        frame, level = frame.f_back, level + 1
+    stack = traceback.walk_stack(inspect.currentframe())
+    outermost = max(
+        level
+        for level, (frame, _) in enumerate(stack, start=1)
+        if frame.f_code.co_filename.startswith(package)
+    )
     warnings.warn(message, category, stacklevel=outermost + 1)

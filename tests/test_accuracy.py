@@ -7,7 +7,7 @@ import pytest
 
 import jaxcrn as crn
 from benchmarks.cases import CASES
-from jaxcrn._verbs import sampling
+from jaxcrn._verbs import rounds
 from tests.helpers import BIRTH_DEATH, SAMPLES, assert_orders, assert_within, network
 
 CASE = CASES["birth_death_square"]
@@ -100,7 +100,8 @@ def test_single_precision_gives_the_right_hessian():
 
 
 def interrupt_after(monkeypatch, batches):
-    add, left = sampling.Sampling._add, iter(range(batches - 1))
+    add = rounds.Rounds._add
+    left = iter(range(batches - 1))
 
     def add_then_stop(self, part):
         add(self, part)
@@ -108,7 +109,7 @@ def interrupt_after(monkeypatch, batches):
             monkeypatch.undo()
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(sampling.Sampling, "_add", add_then_stop)
+    monkeypatch.setattr(rounds.Rounds, "_add", add_then_stop)
 
 
 @pytest.mark.parametrize("goal", [{"samples": 30_000}, {"rtol": 0.005}])
@@ -117,7 +118,8 @@ def test_an_interrupted_run_resumes_to_the_result_of_a_whole_one(tmp_path, monke
     interrupt_after(monkeypatch, 9)
     with pytest.raises(KeyboardInterrupt) as stop:
         CASE.hessian(**options)
-    partial, resumed = stop.value.result, CASE.hessian(**options)
+    partial = stop.value.result
+    resumed = CASE.hessian(**options)
     whole = CASE.hessian(method="tree", seed=partial.seed, **goal)
     assert not partial.converged
     assert partial.samples < resumed.samples == whole.samples

@@ -11,10 +11,11 @@ from jax.extend.random import threefry_2x32
 import jaxcrn as crn
 from jaxcrn._engine import coupling, layouts, pool, queue, random
 from jaxcrn._engine.factored import Factored
-from jaxcrn._engine.launcher import spans
+from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.program import Program, Target
 from jaxcrn._engine.report import Report
-from jaxcrn._estimators.moments import Moments
+from jaxcrn._runtime.launcher import spans
+from jaxcrn._sampling.moments import Moments
 from tests.helpers import BIRTH_DEATH, assert_mean, assert_within, network
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -30,9 +31,8 @@ def x64():
 def test_threefry_matches_jaxs_own_bit_for_bit(key, counter):
     with jax.enable_x64(True):
         high, low = threefry_2x32(*(np.uint32(divmod(word, 2**32)) for word in (key, counter)))
-        assert int(jax.jit(random.threefry)(np.uint64(key), np.uint64(counter))) == int(
-            high
-        ) << 32 | int(low)
+        ours = jax.jit(random.threefry)(np.uint64(key), np.uint64(counter))
+    assert divmod(int(ours), 2**32) == (int(high), int(low))
 
 
 def test_samples_past_two_to_the_32_have_keys_of_their_own():
@@ -43,12 +43,10 @@ def test_samples_past_two_to_the_32_have_keys_of_their_own():
 
 
 def test_the_waiting_time_is_a_logarithm_to_rounding():
-    uniforms = np.concatenate(
-        [np.geomspace(2.0**-33, 0.5, 999), 1 - np.geomspace(2.0**-33, 0.5, 999)]
-    )
-    np.testing.assert_allclose(
-        random.exponential(jnp.asarray(uniforms)), -np.log(uniforms), rtol=1e-15
-    )
+    small = np.geomspace(2.0**-33, 0.5, 999)
+    uniforms = np.concatenate([small, 1 - small])
+    waits = random.exponential(jnp.asarray(uniforms))
+    np.testing.assert_allclose(waits, -np.log(uniforms), rtol=1e-15)
 
 
 @pytest.mark.parametrize("real", [np.float64, np.float32])
@@ -77,12 +75,12 @@ def test_a_coupling_gives_each_leg_its_own_rate_and_shares_all_that_it_can(legs,
 def test_draining_hands_over_every_job_once(share):
     wanted = np.random.default_rng(0).random(1000) < share
 
-    def work(indices, count, visits):
-        return visits.at[indices].add(1, mode="drop"), Report.empty(1, 1)._replace(
-            steps=count.astype(int)
-        )
+    empty = Report.empty(Inputs(np.zeros(1), np.zeros(1), None, None))
 
-    visits, report = queue.drain(jnp.asarray(wanted), 64, work, jnp.zeros(1000), Report.empty(1, 1))
+    def work(indices, count, visits):
+        return visits.at[indices].add(1, mode="drop"), empty._replace(steps=count.astype(int))
+
+    visits, report = queue.drain(jnp.asarray(wanted), 64, work, jnp.zeros(1000), empty)
     assert np.array_equal(visits, wanted)
     assert report.steps == wanted.sum()
 
@@ -103,14 +101,15 @@ def test_merged_moments_are_those_of_the_whole(values, cut):
 def test_an_accelerators_way_of_serving_lanes_gives_the_same_paths():
     def run(platform):
         program = Program(BIRTH_DEATH._dynamics, Target(platform), legs=2, merges=True)
-        keys, states = random.branch(np.uint64(1), jnp.arange(20_000)), jnp.array([[[4.0], [3.0]]])
-        theta, stops = jnp.asarray(BIRTH_DEATH._theta)[None, None], jnp.array([[1.0, 3.0]])
-        jobs = pool.Jobs(
-            jnp.int32(19_000), keys, jnp.zeros(1), states, theta, stops, jnp.int64(999)
-        )
+        keys = random.branch(np.uint64(1), jnp.arange(20_000))
+        states = jnp.array([[[4.0], [3.0]]])
+        theta = jnp.asarray(BIRTH_DEATH._theta)[None, None]
+        stops = jnp.array([[1.0, 3.0]])
+        jobs = Jobs(jnp.int32(19_000), keys, jnp.zeros(1), states, theta, stops, jnp.int64(999))
         return jax.jit(lambda jobs: pool.run(program, jobs)[0])(jobs)
 
-    on_cpu, on_gpu = run("cpu"), run("gpu")
+    on_cpu = run("cpu")
+    on_gpu = run("gpu")
     assert np.array_equal(on_cpu.states, on_gpu.states)
     assert not on_cpu.reached[19_000:].any()
     # The legs differ by one molecule, and merge when it dies.
@@ -142,7 +141,8 @@ def test_a_factored_network_matches_its_closed_form_and_logs_its_firings():
     model = crn.Network(species, {"k": 0.1, "d": 0.5}, reactions)
     assert isinstance(Program(model._dynamics, Target("cpu")).layout, Factored)
     paths = crn.simulate(model, [1], 4000, seed=0, firings=True)
-    starts, rates = np.arange(size) % 4, np.where(np.arange(size) % 3, 0.4, 0.8)
+    starts = np.arange(size) % 4
+    rates = np.where(np.arange(size) % 3, 0.4, 0.8)
     left = starts * np.exp(-rates - 0.5)
     made = np.sum((starts - left) * rates / (rates + 0.5))
     assert_mean(paths.counts[:, 0], [4, made, 2 / np.e, 3, *left])

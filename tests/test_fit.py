@@ -20,7 +20,8 @@ def mean(time, b, d):
 
 def cells(seed, count=400):
     """Survivors of the first three are binomial, and newcomers are Poisson."""
-    generator, times = np.random.default_rng(seed), np.repeat(TIMES, count)
+    generator = np.random.default_rng(seed)
+    times = np.repeat(TIMES, count)
     alive = np.exp(-0.5 * times)
     return {"time": times, "X": generator.binomial(3, alive) + generator.poisson(8 * (1 - alive))}
 
@@ -48,7 +49,8 @@ def test_means_give_the_least_squares_answer_and_its_errors(errors_given):
     data = means(error=0.3)
     best, covariance = curve_fit(mean, TIMES, data["X"], (4, 0.5), data["X_se"], errors_given)
     data = data if errors_given else {"time": TIMES, "X": data["X"]}
-    fit, errors = crn.fit(BIRTH_DEATH, data, parameters=FAR, seed=0), np.sqrt(np.diag(covariance))
+    fit = crn.fit(BIRTH_DEATH, data, parameters=FAR, seed=0)
+    errors = np.sqrt(np.diag(covariance))
     assert_within(values(fit.parameters), values(fit.simulation_stderr), best, slack=1e-3)
     assert np.all(values(fit.simulation_stderr) < 0.3 * errors)
     np.testing.assert_allclose(values(fit.stderr), errors, rtol=0.25)

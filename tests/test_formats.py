@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from jaxcrn._cli.info import describe
 
 import jaxcrn as crn
-from jaxcrn._cli.info import describe
-from jaxcrn._model.operators import compute
+from jaxcrn._symbolic.operators import compute
 from tests import sbml
 from tests.helpers import assert_mean, python
 from tests.sbml import document, event, reaction, rule, species

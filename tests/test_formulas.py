@@ -11,11 +11,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcrn as crn
-from jaxcrn._engine import formulas, intervals
-from jaxcrn._model.expression import TIME, number, symbol
-from jaxcrn._model.operators import call, compute, evaluate
-from jaxcrn._model.parser import parse, resolve
-from jaxcrn._model.switching import isolate_time
+from jaxcrn._kinetics import formulas, intervals
+from jaxcrn._symbolic.expression import TIME, number, symbol
+from jaxcrn._symbolic.operators import call, compute, evaluate
+from jaxcrn._symbolic.parser import parse, resolve
+from jaxcrn._symbolic.switching import isolate_time
 
 UNARY = ["neg", "abs", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "cosh", "floor", "not"]
 BINARY = [
@@ -135,7 +135,8 @@ def test_powers_and_their_derivatives_hold_at_zero_and_below(quick):
         return jax.jit(lambda *x: (f(*x), jax.jacfwd(f)(*x), jax.jacfwd(jax.jacfwd(f))(*x)))
 
     with jax.enable_x64(True):
-        ours, theirs = orders(power), orders(plain)
+        ours = orders(power)
+        theirs = orders(plain)
         for exponent in (0.5, 1.0, 1.5, 2.0):
             theta = jnp.array([3.0, exponent])
             assert not any(np.any(part) for part in ours(theta, 0.0))

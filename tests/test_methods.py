@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxcrn as crn
 from benchmarks.cases import CASES, EXACT
-from jaxcrn._estimators.study import Study
+from jaxcrn._sampling.study import Study
 from tests.helpers import (
     BIRTH_DEATH,
     EVERY_METHOD,
@@ -57,7 +57,8 @@ QUICK = {"tree": EXACT, "poisson-path": ["birth_death_square", "pure_death", "si
     ],
 )
 def test_a_method_finds_the_exact_answer(name, method):
-    case, samples = CASES[name], AFFORDABLE[method][name]
+    case = CASES[name]
+    samples = AFFORDABLE[method][name]
     found = case.hessian(method=method, samples=samples, seed=0)
     # A step of 5% leaves a bias of order 0.05², or of 0.05 where it is one-sided.
     bias = {"slack": 0.05 if "zero" in name else 0.0025} if found.biased else {}
@@ -126,17 +127,20 @@ def test_a_poor_guide_is_still_unbiased():
 
 
 def test_pilots_never_share_a_stream_with_the_estimate(monkeypatch):
-    streams, hand_out = [], Study.stream
+    pilots = []
+    own = set()
+    hand_out = Study.pilot_stream
 
-    def remember(study, pilot=True):
-        streams.append((pilot, (stream := hand_out(study, pilot)).number))
+    def remember(study):
+        stream = hand_out(study)
+        pilots.append(stream)
+        own.add(study.stream)
         return stream
 
-    monkeypatch.setattr(Study, "stream", remember)
+    monkeypatch.setattr(Study, "pilot_stream", remember)
     CASES["birth_death_square"].hessian(samples=100, seed=0)
-    pilots = [number for pilot, number in streams if pilot]
     assert len(set(pilots)) == len(pilots) >= 3
-    assert not set(pilots) & {number for pilot, number in streams if not pilot}
+    assert own.isdisjoint(pilots)
 
 
 def test_log_scale_follows_the_chain_rule():
@@ -193,7 +197,8 @@ def test_a_neural_network_gets_the_right_gradient(method):
         return 4 * jnp.logaddexp(0, jnp.tanh(jnp.array([count / 5, 1]) @ inner) @ outer)
 
     def master_equation(*theta):
-        counts, theta = jnp.arange(50.0), jnp.array(theta)
+        counts = jnp.arange(50.0)
+        theta = jnp.array(theta)
         births = jnp.vectorize(lambda n: birth(n, theta[:12].reshape(2, 6), theta[12:]))(counts)
         generator = jnp.diag(births[:-1], 1) + jnp.diag(counts[1:], -1) - jnp.diag(births + counts)
         return (jnp.linalg.matrix_power(jnp.eye(50) + generator * 2 / 2**24, 2**24) @ counts)[0]

@@ -69,7 +69,7 @@ NAMES = {
 
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_gets_advice(mistake, monkeypatch):
-    monkeypatch.delattr("jaxcrn._engine.launcher.executable")
+    monkeypatch.delattr("jaxcrn._runtime.launcher.executable")
     with pytest.raises(crn.ModelError, match=MISTAKES[mistake]) as refusal:
         eval(mistake, NAMES)
     assert len(str(refusal.value)) < 200

@@ -14,8 +14,8 @@ import pytest
 
 import jaxcrn as crn
 from benchmarks.cases import CASES
-from jaxcrn._engine import compiling, launcher
 from jaxcrn._engine.program import Target
+from jaxcrn._runtime import compiling, launcher
 from tests.helpers import ROOT, UNBIASED, network, python, wait_for
 
 pytestmark = pytest.mark.slow

@@ -28,11 +28,13 @@ def allowance():
 
 @pytest.mark.parametrize("path", SUITE, ids=lambda path: path.stem)
 def test_the_discrete_stochastic_suite(path):
-    reference, bound = pd.read_csv(path.with_name(f"{path.parent.name}-results.csv")), allowance()
+    reference = pd.read_csv(path.with_name(f"{path.parent.name}-results.csv"))
+    bound = allowance()
     paths = crn.simulate(crn.load(path), reference["time"], 10_000, seed=SUITE.index(path))
     for name in (column.removesuffix("-mean") for column in reference if column.endswith("-mean")):
         mean, spread = (reference[f"{name}-{kind}"].to_numpy() for kind in ("mean", "sd"))
-        varies, gaps = spread > 0, paths[name] - mean
+        varies = spread > 0
+        gaps = paths[name] - mean
         assert not gaps[:, ~varies].any()
         scores = gaps[:, varies] / spread[varies]
         assert np.all(abs(scores.mean(axis=0)) * 100 < bound)

@@ -19,7 +19,8 @@ AWKWARD = "<b>$\\x{</b>\x1b[2J"
 def estimate(
     times=(1.0, 2.0), observables=("P", "M"), names=("a", "w[0]", "w[1]"), listed=(True, True)
 ):
-    generator, lead = np.random.default_rng(0), (len(times), len(observables))
+    generator = np.random.default_rng(0)
+    lead = (len(times), len(observables))
     values = [generator.normal(size=lead + (len(names),) * order) for order in range(3)]
     values[2] += values[2].swapaxes(2, 3)
     run = Run("finite-difference", True, 100, 12345, 7, True, "linear", ())
@@ -49,7 +50,8 @@ def test_names_and_numbers_index_an_estimate():
 
 def test_an_estimate_converts_and_says_everywhere_that_it_is_biased(tmp_path):
     h = estimate()
-    dataset, frame = h.to_xarray(), h.to_pandas()
+    dataset = h.to_xarray()
+    frame = h.to_pandas()
     assert (
         dataset["value"].sel(time=2, observable="M", parameter="a", parameter_2="w[0]")
         == h.value[1, 1, 0, 1]

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import jaxcrn as crn
-from jaxcrn._verbs import paths as kernels
+from jaxcrn._verbs import walks
 from tests.helpers import BIRTH_DEATH, GENE, SAMPLES, assert_mean, network
 
 TIMES = [0, 0.3, 7, 10]
@@ -38,7 +38,8 @@ def test_a_fresh_seed_is_recorded_and_a_key_is_a_seed():
 
 
 def test_each_sample_can_have_its_own_start_and_parameters():
-    starts, rates = np.tile([0, 30], 5000), np.repeat([1.0, 9.0], 5000)
+    starts = np.tile([0, 30], 5000)
+    rates = np.repeat([1.0, 9.0], 5000)
     paths = crn.simulate(BIRTH_DEATH, [0, 2], start={"X": starts}, parameters={"b": rates}, seed=0)
     assert np.array_equal(paths["X"][:, 0], starts)
     assert np.array_equal(paths["b"][:, 1], rates)
@@ -68,9 +69,10 @@ def test_a_run_continues_with_fresh_randomness_and_remembers_its_events():
 
 
 def test_the_log_of_firings_replays_to_the_counts(monkeypatch):
-    monkeypatch.setattr(kernels, "LOG_WINDOW", 500)  # shorter than one path
+    monkeypatch.setattr(walks, "LOG_WINDOW", 500)  # shorter than one path
     paths = crn.simulate(GENE, TIMES, 9, seed=0, firings=True)
-    log, changes = paths.firings, np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    log = paths.firings
+    changes = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
     for sample in range(9):
         times, reactions = (column[log.sample == sample] for column in (log.time, log.reaction))
         assert len(times) == paths.events[sample]

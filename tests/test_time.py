@@ -54,10 +54,8 @@ def test_derivatives_through_timed_events_and_a_derived_parameter(method):
     )
 
     def closed_form(b, life):
-        before_reset, at_two = (
-            birth_death_mean(2, b, 1 / life, 0.5),
-            birth_death_mean(10, b, 1 / life, 1),
-        )
+        before_reset = birth_death_mean(2, b, 1 / life, 0.5)
+        at_two = birth_death_mean(10, b, 1 / life, 1)
         return jnp.array([before_reset, 10, birth_death_mean(at_two, 3 * b, 1 / life, 1)])
 
     check(model, [0.5, 1, 3], method, closed_form, 2, 2)

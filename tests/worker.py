@@ -27,7 +27,7 @@ def main(methods, port=None, process=None, checkpoint=None):
     if port:
         join(port, int(process))
     if checkpoint:
-        from jaxcrn._engine import hosts
+        from jaxcrn._runtime import hosts
 
         hosts.PATIENCE = 5
         try:

@@ -10,54 +10,80 @@ from typing import Any
 import numpy as np
 
 import jaxcrn
-from jaxcrn._cli import cache, info
-from jaxcrn._errors import ModelError, listing, unknown_name
+from jaxcrn._cli import cache
+from jaxcrn._cli.parser import Status
+from jaxcrn._errors import Interrupted, ModelError, unknown_name
 from jaxcrn._files import check_writable, replacing
+from jaxcrn._model import description
+from jaxcrn._model.differentiability import obstacles
 from jaxcrn._model.network import Network
+from jaxcrn._text import listing
 from jaxcrn._verbs.arguments import count_of
-from jaxcrn._verbs.estimate import Interrupted
+from jaxcrn._verbs.request import Options
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
+_DEFAULT_POINTS = 101
+_MOST_POINTS = 10**7
 
 
-def run(options: Namespace) -> int:
-    picture = Path(options.plot).expanduser() if getattr(options, "plot", None) else None
-    if picture:
-        check_writable(picture)
-        if picture.suffix.lower() not in _PICTURES:
-            raise ModelError(f"cannot draw {picture}: end its name in one of {listing(_PICTURES)}")
+def run(options: Namespace) -> Status:
+    picture = _picture(options)
     _check_distinct_files(options)
     network = _with_settings(jaxcrn.load(options.model, options.system_size), options.set)
     if options.command == "info":
-        model = info.describe(network)
-        print(json.dumps(model) if options.json else info.as_text(model))
-        return 0
+        _show_model(network, options.json)
+        return Status.DONE
+
     cache.enable()
-    status, compute = 0, {"simulate": _simulate, "fit": _fit}.get(options.command, _estimate)
+    compute = {"simulate": _simulate, "fit": _fit}.get(options.command, _estimate)
+    status = Status.DONE
     try:
         result = compute(network, options)
     except Interrupted as interruption:
-        status, result = 130, interruption.result
+        result = interruption.result
+        status = Status.INTERRUPTED
     print(json.dumps(_fields(result, options)) if options.json else result, flush=True)
+    if getattr(options, "output", None):
+        print(f"jaxcrn: wrote {options.output}", file=sys.stderr)
     if picture:
-        import matplotlib
-
-        matplotlib.use("agg")
-        with replacing(picture) as draft:
-            result.plot().savefig(draft, dpi=150)
-        print(f"jaxcrn: wrote {picture}", file=sys.stderr)
+        _draw(result, picture)
     return status
 
 
+def _picture(options: Namespace) -> Path | None:
+    """Checked before a long run, rather than after it."""
+    if not getattr(options, "plot", None):
+        return None
+    picture = Path(options.plot).expanduser()
+    check_writable(picture)
+    if picture.suffix.lower() not in _PICTURES:
+        raise ModelError(f"cannot draw {picture}: end its name in one of {listing(_PICTURES)}")
+    return picture
+
+
+def _draw(result: Any, picture: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    with replacing(picture) as draft:
+        result.plot().savefig(draft, dpi=150)
+    print(f"jaxcrn: wrote {picture}", file=sys.stderr)
+
+
+def _show_model(network: Network, as_json: bool) -> None:
+    model = network.to_dict()
+    for name, reason in obstacles(network, {}, order=1).items():
+        model["notes"].append(f"no derivative in '{name}': it {reason}")
+    print(json.dumps(model) if as_json else description.as_text(model))
+
+
 def _check_distinct_files(options: Namespace) -> None:
-    seen: dict[Path, str] = {}
+    roles: dict[Path, str] = {}
     for role in ("model", "data", "checkpoint", "output", "plot"):
-        if (name := getattr(options, role, None)) and seen.setdefault(
-            Path(name).resolve(), role
-        ) != role:
-            raise ModelError(
-                f"{name} is the {seen[Path(name).resolve()]} too, and would be overwritten"
-            )
+        if name := getattr(options, role, None):
+            first = roles.setdefault(Path(name).expanduser().resolve(), role)
+            if first != role:
+                raise ModelError(f"{name} is the {first} too, and would be overwritten")
 
 
 def _fields(result: Any, options: Namespace) -> dict[str, Any]:
@@ -67,20 +93,23 @@ def _fields(result: Any, options: Namespace) -> dict[str, Any]:
     return result.to_dict()
 
 
-def _given(options: Namespace, names: str) -> dict[str, Any]:
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
     """The flags that were set, so that the verbs' own defaults apply to the rest."""
-    values: dict[str, Any] = {
-        name: getattr(options, name, None)
-        for name in [*names.split(), "seed", "progress", "max_steps"]
-    }
+    values = {name: vars(options).get(name) for name in (*names, "seed", "progress", "max_steps")}
     if values.get("wrt"):
-        values["wrt"] = [name for text in values["wrt"] for name in _split(text)]
+        values["wrt"] = _items(options.wrt)
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _items(texts: list[str]) -> list[str]:
+    """Of a flag that may be repeated, and may hold a list each time."""
+    return [item for text in texts for item in _split(text)]
 
 
 def _split(text: str) -> list[str]:
     """At the commas that are outside brackets and quotes."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in re.findall(r"`[^`]*`|.", text, re.S):
         depth += (token in "([") - (token in ")]")
         if token == "," and not depth:
@@ -91,8 +120,9 @@ def _split(text: str) -> list[str]:
 
 
 def _with_settings(network: Network, settings: list[str]) -> Network:
-    species, parameters = dict[str, float](), dict[str, float]()
-    for setting in (part for text in settings for part in _split(text)):
+    species: dict[str, float] = {}
+    parameters: dict[str, float] = {}
+    for setting in _items(settings):
         name, _, text = (part.strip() for part in setting.rpartition("="))
         try:
             value = float(text if name else "")
@@ -110,30 +140,31 @@ def _simulate(network: Network, options: Namespace) -> Any:
     if len(times) > 1 and options.points is not None:
         raise ModelError("give --points with one --time, or a list of times, but not both")
     if len(times) == 1 and 0 < times[0] < np.inf:
-        points = count_of("--points", 101 if options.points is None else options.points)
-        if points > 10**7:
-            raise ModelError("--points can be at most 10,000,000")
-        times = times[0] * np.arange(points) / (points - 1) if points > 1 else times
-    return jaxcrn.simulate(network, times, **_given(options, "samples output precision"))
+        points = count_of("--points", _DEFAULT_POINTS if options.points is None else options.points)
+        if points > _MOST_POINTS:
+            raise ModelError(f"--points can be at most {_MOST_POINTS:,}")
+        if points > 1:  # dividing last gives 0.3, where linspace gives 0.30000000000000004
+            times = times[0] * np.arange(points) / (points - 1)
+    return jaxcrn.simulate(network, times, **_given(options, "samples", "output", "precision"))
 
 
 def _estimate(network: Network, options: Namespace) -> Any:
-    observables = [part for text in options.observe for part in _split(text)]
-    observable, time = (x[0] if len(x) == 1 else x for x in (observables, options.time))
-    given = _given(options, "wrt method samples rtol atol timeout scale checkpoint precision")
+    observable, time = (x[0] if len(x) == 1 else x for x in (_items(options.observe), options.time))
+    given = _given(options, *Options.__annotations__)
     return getattr(jaxcrn, options.command)(network, observable, time, **given)
 
 
 def _fit(network: Network, options: Namespace) -> Any:
-    bounds: dict[str, Any] = {}
-    for text in options.bounds:
-        name, _, ends = text.rpartition("=")
-        try:
-            low, high = (float(end) if end.strip() else None for end in ends.split(":"))
-        except ValueError:
-            raise ModelError(
-                f"--bounds takes NAME=LOW:HIGH, as in k=0.1:10, not '{text}'"
-            ) from None
-        bounds[name.strip()] = low, high
-    given = _given(options, "wrt method timeout max_iterations decimal encoding sheet")
-    return jaxcrn.fit(network, options.data, bounds=bounds, **given)
+    bounds = dict(map(_bound, _items(options.bounds)))
+    given = _given(options, "wrt", "method", "timeout", "max_iterations")
+    of_table = _given(options, "decimal", "encoding", "sheet")
+    return jaxcrn.fit(network, options.data, bounds=bounds, **given | of_table)
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, ends = text.rpartition("=")
+    try:
+        low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+    except ValueError:
+        raise ModelError(f"--bounds takes NAME=LOW:HIGH, as in k=0.1:10, not '{text}'") from None
+    return name.strip(), (low, high)

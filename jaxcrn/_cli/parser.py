@@ -2,34 +2,79 @@
 
 import argparse
 import difflib
-from typing import Any, NoReturn
+import re
+from enum import IntEnum
+from typing import Any, ClassVar, NoReturn
 
 from jaxcrn import __version__
+from jaxcrn._estimators.registry import METHODS
 
-_EXAMPLE = """examples:
-  jaxcrn info gene
-  jaxcrn simulate gene --time 30 --samples 1000 --plot paths.png
-  jaxcrn hessian model.xml --observe P --time 30
-  jaxcrn fit model.xml counts.csv --wrt km,gm"""
+_EXAMPLES = {
+    "info": "jaxcrn info gene",
+    "simulate": "jaxcrn simulate gene --time 30 --samples 1000 --plot paths.png",
+    "mean": "jaxcrn mean gene --observe 'P > 50' --time 5,30",
+    "gradient": "jaxcrn gradient gene --observe P --time 30 --scale log",
+    "hessian": "jaxcrn hessian model.xml --observe P --time 30 --wrt km,gm",
+    "fit": "jaxcrn fit model.xml counts.csv --wrt km,gm",
+}
 
 
-class _Parser(argparse.ArgumentParser):
+class Status(IntEnum):
+    """Exit statuses. The last two are what a shell reports for those signals."""
+
+    DONE = 0
+    MISTAKE = 2
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+
+class Parser(argparse.ArgumentParser):
+    """Answers a mistake in two lines, in place of the whole usage."""
+
+    flags: ClassVar[set[str]] = set()  # of every command
+
     def error(self, message: str) -> NoReturn:
-        """One line, in place of the whole usage."""
-        if message.startswith("unrecognized arguments"):
-            word = message.split()[2].partition("=")[0]
-            if close := difflib.get_close_matches(word, sorted(_FLAGS), n=1, cutoff=0.7):
-                message += f". Did you mean {close[0]}?" if close[0] != word else ""
-        self.exit(2, f"jaxcrn: error: {message}\nSee '{self.prog} --help'.\n")
+        if found := re.match(r"unrecognized arguments: ([^\s=]+)", message):
+            message += _suggestion(found[1], self.flags)
+        elif found := re.match(r"argument COMMAND: invalid choice: '(.*?)'", message):
+            advice = (
+                _suggestion(found[1], set(_EXAMPLES)) or f". Choose from {', '.join(_EXAMPLES)}."
+            )
+            message = f"unknown command '{found[1]}'{advice}"
+        self.exit(Status.MISTAKE, f"jaxcrn: error: {message}\nSee '{self.prog} --help'.\n")
 
-    def add_argument(self, *names: Any, **settings: Any) -> argparse.Action:
-        _FLAGS.update(name for name in names if name.startswith("--"))
-        return super().add_argument(*names, **settings)
+    def in_flags(self, message: str) -> str:
+        """Advice that names an argument of Python's, reworded for the command line."""
+
+        def reworded(found: re.Match[str]) -> str:
+            flag = "--" + found[1].replace("_", "-")
+            return f"{flag} {found[2] or ''}".strip() if flag in self.flags else found[0]
+
+        message = re.sub(r"\b\w+= \(or (--[\w-]+)\)", r"\1", message)
+        return re.sub(r"\b(\w+)=(?:'([\w.-]+)'|(?![\w'\[{]))", reworded, message)
 
 
-_FLAGS: set[str] = set()
+def _suggestion(word: str, known: set[str]) -> str:
+    close = difflib.get_close_matches(word, sorted(known), n=1, cutoff=0.7)
+    return f". Did you mean {close[0]}?" if close and close[0] != word else ""
 
 
+class _Flags:
+    """A titled group in a command's help."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str) -> None:
+        self._group = parser.add_argument_group(title)
+
+    def add(self, usage: str, purpose: str, **settings: Any) -> None:
+        """`usage` is the flag, and then what stands for its value."""
+        flag, _, metavar = usage.partition(" ")
+        Parser.flags.add(flag)
+        if metavar:
+            settings["metavar"] = metavar
+        self._group.add_argument(flag, help=purpose, **settings)
+
+
+# A value that does not convert is reported under the name of its type, so these have plain ones.
 def number(text: str) -> float:
     return float(text)
 
@@ -43,142 +88,123 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+def build_parser() -> Parser:
+    parser = Parser(
         prog="jaxcrn",
         description="Exact stochastic reaction networks, with unbiased gradients and Hessians.",
-        epilog=_EXAMPLE,
+        epilog="examples:\n  " + "\n  ".join(_EXAMPLES.values()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"jaxcrn {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    commands = parser.add_subparsers(
+        dest="command", title="commands", metavar="COMMAND", prog="jaxcrn"
+    )
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, needs: str = "") -> argparse.ArgumentParser:
         sub = commands.add_parser(
-            name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False
+            name,
+            help=purpose,
+            usage=" ".join(["%(prog)s MODEL", *needs.split(), "[options]"]),
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=f"example:\n  {_EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
-        sub.add_argument(
-            "model",
-            metavar="MODEL",
-            help="an SBML, Antimony or .net file, or an example: gene, toggle, sir, dimer",
-        )
+        model = "an SBML, Antimony or .net file, or an example: gene, toggle, sir, dimer"
+        sub.add_argument("model", metavar="MODEL", help=model)
         return sub
 
-    _model_flags(command("info", "show a model as it was understood"))
-    _simulate_flags(command("simulate", "draw exact sample paths"))
-    _estimate_flags(command("mean", "estimate an expected value"), derivatives=False)
-    _estimate_flags(
-        command("gradient", "estimate its gradient in the parameters"), derivatives=True
-    )
-    _estimate_flags(command("hessian", "estimate its Hessian in the parameters"), derivatives=True)
-    _fit_flags(command("fit", "fit parameters to measured means or single cells"))
+    observed = "--observe FORMULA --time T"
+    _info(command("info", "show a model as it was understood"))
+    _simulate(command("simulate", "draw exact sample paths", "--time T"))
+    _estimate(command("mean", "estimate an expected value", observed), derivatives=False)
+    _estimate(command("gradient", "estimate the gradient of an expected value", observed))
+    _estimate(command("hessian", "estimate the Hessian of an expected value", observed))
+    _fit(command("fit", "fit parameters to measured means or single cells", "DATA"))
     return parser
 
 
-def _model_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="a parameter or a starting count",
-    )
-    add(
-        "--system-size",
-        type=number,
-        metavar="N",
-        help="molecules in one unit of amount, for concentrations",
-    )
-    add("--json", action="store_true", help="print the result as JSON")
-
-
-def _run_flags(parser: argparse.ArgumentParser, precision: bool = True) -> None:
-    add = parser.add_argument
-    add("--seed", type=int, help="repeats a run (default: a fresh one, which is printed)")
-    add("--plot", metavar="FILE", help="save a picture, such as result.png")
-    add("--max-steps", type=count, metavar="N", help="the most steps in one path (default: 1e8)")
-    if precision:
-        add("--precision", metavar="P", help="double (default), or single for accelerators")
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show a bar (default: in a terminal)",
-    )
+def _info(parser: argparse.ArgumentParser) -> None:
     _model_flags(parser)
+    _output_flags(parser, plots=False)
 
 
-def _method_flags(parser: argparse.ArgumentParser, derivatives: bool, timeout: str) -> None:
-    add = parser.add_argument
-    if derivatives:
-        add("--wrt", action="append", metavar="A,B", help="the parameters (default: all)")
-    methods = (
-        "auto (default), guided, likelihood-ratio, tree, poisson-path, finite-difference or exact"
-    )
-    add("--method", metavar="M", help=methods)
-    add(
-        "--timeout",
-        type=number,
-        metavar="SECONDS",
-        help=f"stop with what there is (default: {timeout})",
-    )
-
-
-def _simulate_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--time", type=numbers, required=True, metavar="T", help="the end, or a list such as 1,2,5")
-    add(
-        "--points",
-        type=count,
-        metavar="N",
-        help="evenly spaced times from 0 to the end (default: 101)",
-    )
-    add("--samples", type=count, metavar="N", help="how many paths (default: 1)")
-    add("--output", metavar="FILE", help="stream the paths to a .csv, .npz or .nc file")
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = _Flags(parser, "what to simulate").add
+    add("--time T", "the end, or a list such as 1,2,5", type=numbers, required=True)
+    add("--points N", "evenly spaced times from 0 to the end (default: 101)", type=count)
+    add("--samples N", "how many paths (default: 1)", type=count)
+    _model_flags(parser)
     _run_flags(parser)
+    _output_flags(parser).add("--output FILE", "stream the paths to a .csv, .npz or .nc file")
 
 
-def _estimate_flags(parser: argparse.ArgumentParser, derivatives: bool) -> None:
-    add = parser.add_argument
+def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None:
+    add = _Flags(parser, "what to estimate").add
     add(
-        "--observe",
+        "--observe FORMULA",
+        "such as P or 'P > 100'; may be repeated",
         action="append",
         required=True,
-        metavar="FORMULA",
-        help="such as P or 'P > 100'; may be repeated",
     )
-    add("--time", type=numbers, required=True, metavar="T", help="a time, or a list such as 1,2,5")
-    add("--rtol", type=number, metavar="R", help="the relative error to reach (default: 0.01)")
-    add("--atol", type=number, metavar="A", help="an absolute error that will also do")
-    add("--samples", type=count, metavar="N", help="exactly this many, in place of a tolerance")
-    _method_flags(parser, derivatives, "60, unless --samples")
+    add("--time T", "a time, or a list such as 1,2,5", type=numbers, required=True)
     if derivatives:
-        add(
-            "--scale",
-            metavar="S",
-            help="linear (default), or log for derivatives in log parameters",
-        )
-    add("--checkpoint", metavar="FILE", help="save to this file as it goes, and resume from it")
-    _run_flags(parser)
+        add("--wrt A,B", "the parameters to differentiate in (default: all)", action="append")
+        add("--scale S", "linear (default), or log for derivatives in log parameters")
+    add = _Flags(parser, "when to stop").add
+    add("--rtol R", "the relative error to reach (default: 0.01)", type=number)
+    add("--atol A", "an absolute error that will also do", type=number)
+    add("--samples N", "exactly this many, in place of a tolerance", type=count)
+    add("--timeout SECONDS", "stop with what there is (default: 60, unless --samples)", type=number)
+    _model_flags(parser)
+    add = _run_flags(parser).add
+    add("--method M", _methods())
+    add("--checkpoint FILE", "save to this file as it goes, and resume from it")
+    _output_flags(parser)
 
 
-def _fit_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "data",
-        metavar="DATA",
-        help="a CSV or .xlsx table with a time column and one for each species",
-    )
-    _method_flags(parser, True, "never")
-    add(
-        "--bounds",
-        action="append",
-        default=[],
-        metavar="NAME=LOW:HIGH",
-        help="either end may be left out",
-    )
-    add("--max-iterations", type=count, metavar="N", help="(default: 40)")
-    add("--decimal", metavar="MARK", help="'.' or ',', for numbers that read both ways")
-    add("--encoding", metavar="NAME", help="of the table, such as cp1251")
-    add("--sheet", metavar="NAME", help="of a workbook with several tables")
-    _run_flags(parser, precision=False)
+def _fit(parser: argparse.ArgumentParser) -> None:
+    table = "a CSV or .xlsx table, with a time column and one for each species"
+    parser.add_argument("data", metavar="DATA", help=table)
+    add = _Flags(parser, "what to fit").add
+    add("--wrt A,B", "the parameters to fit (default: all)", action="append")
+    add("--bounds NAME=LOW:HIGH", "either end may be left out", action="append", default=[])
+    add = _Flags(parser, "when to stop").add
+    add("--max-iterations N", "the most steps of the search (default: 40)", type=count)
+    add("--timeout SECONDS", "stop with what there is (default: never)", type=number)
+    add = _Flags(parser, "the table").add
+    add("--decimal MARK", "'.' or ',', for numbers that read both ways")
+    add("--encoding NAME", "of a text file, such as cp1251")
+    add("--sheet NAME", "of a workbook with several tables")
+    _model_flags(parser)
+    _run_flags(parser, precision=False).add("--method M", _methods())
+    _output_flags(parser)
+
+
+def _methods() -> str:
+    return f"auto (default), {', '.join(sorted(METHODS))}"
+
+
+def _model_flags(parser: argparse.ArgumentParser) -> None:
+    add = _Flags(parser, "the model").add
+    add("--set NAME=VALUE", "a parameter or a starting count", action="append", default=[])
+    add("--system-size N", "molecules in one unit of amount, for concentrations", type=number)
+
+
+def _run_flags(parser: argparse.ArgumentParser, precision: bool = True) -> _Flags:
+    flags = _Flags(parser, "how to run")
+    flags.add("--seed N", "repeats a run (default: a fresh one, which is printed)", type=int)
+    flags.add("--max-steps N", "the most steps in one path (default: 1e8)", type=count)
+    if precision:
+        flags.add("--precision P", "double (default), or single for accelerators")
+    return flags
+
+
+def _output_flags(parser: argparse.ArgumentParser, plots: bool = True) -> _Flags:
+    flags = _Flags(parser, "output")
+    flags.add("--json", "print the result as JSON", action="store_true")
+    if plots:
+        switch = argparse.BooleanOptionalAction
+        flags.add("--progress", "show a bar (default: in a terminal)", action=switch)
+        flags.add("--plot FILE", "save a picture, such as result.png")
+    return flags

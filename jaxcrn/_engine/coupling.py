@@ -35,7 +35,8 @@ def jumpers(depth: Array, *rates: Array) -> Array:
 
 def _channels(a: Array, b: Array, c: Array, d: Array) -> list[tuple[Array, Array]]:
     """For each pair, the rates at which both legs jump, only the first, and only the second."""
-    left, right = jnp.minimum(a, b), jnp.minimum(c, d)
+    left = jnp.minimum(a, b)
+    right = jnp.minimum(c, d)
     return [(left, right), (a - left, c - right), (b - left, d - right)]
 
 

@@ -1,17 +1,17 @@
 """Events and switches in time, on one state."""
 
 from collections.abc import Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._engine.formulas import evaluate
+from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._model.dynamics import Dynamics
-from jaxcrn._model.expression import Expr
 from jaxcrn._model.values import WHOLE_TOLERANCE
+from jaxcrn._symbolic.expression import Expr
 
 MAX_CASCADE = 1000
 
@@ -45,16 +45,19 @@ class _Overlay:
     """A state with some entries replaced."""
 
     def __init__(self, state: Any, written: Mapping[int, Array]) -> None:
-        self.state, self.written = state, written
+        self.state = state
+        self.written = written
 
     def __getitem__(self, entry: int) -> Array:
         return self.written[entry] if entry in self.written else self.state[entry]
 
 
 class _Cascade(NamedTuple):
-    written: dict[int, Array]
+    """Events that run one after another, at one instant. The lists have an item for each event."""
+
+    written: dict[int, Array]  # the entries of the state that events can change
     pending: list[Array]
-    stored: list[list[Array]]  # each event's new values
+    stored: list[list[Array]]  # the new values
     goes_on: Array
     rounds: Array
     culprit: Array
@@ -67,32 +70,6 @@ def settle(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> tuple[A
     count that cannot be, which is left in the state, or if the cascade never ended.
     """
     resets = dynamics.resets
-
-    def run_first(cascade: _Cascade) -> _Cascade:
-        def value_of(formula: Expr) -> Array:
-            return evaluate(formula, dynamics, _Overlay(state, cascade.written), theta, time)
-
-        written, pending, stored = dict(cascade.written), [], []
-        ran, culprit = jnp.array(False), cascade.culprit
-        for index, reset in enumerate(resets):
-            holds = written[reset.memory] = value_of(reset.trigger)
-            rising = holds > cascade.written[reset.memory]
-            waits = (cascade.pending[index] | rising) & (reset.persistent | (holds != 0))
-            runs, wrong = waits & ~ran, cascade.rounds >= MAX_CASCADE + len(resets)
-            values = []
-            for (entry, formula), old in zip(reset.assignments, cascade.stored[index], strict=True):
-                value = jnp.where(rising | (not reset.values_from_trigger), value_of(formula), old)
-                if entry < len(dynamics.species):
-                    slack = WHOLE_TOLERANCE + 4 * np.finfo(value.dtype).eps * abs(value)
-                    whole = (abs(value - jnp.round(value)) <= slack) & (value > -0.5)
-                    value, wrong = jnp.where(whole, abs(jnp.round(value)), value), wrong | ~whole
-                written[entry] = jnp.where(runs, value, written[entry])
-                values.append(value)
-            ran, culprit = ran | runs, jnp.where(runs & wrong, index, culprit)
-            pending.append(waits & ~runs)
-            stored.append(values)
-        return _Cascade(written, pending, stored, ran & (culprit < 0), cascade.rounds + 1, culprit)
-
     entries = {reset.memory for reset in resets} | {e for r in resets for e, _ in r.assignments}
     start = _Cascade(
         written={entry: state[entry] for entry in entries},
@@ -102,8 +79,50 @@ def settle(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> tuple[A
         rounds=jnp.int32(0),
         culprit=jnp.int32(-1),
     )
+    run_first = partial(_run_first, dynamics, state, theta, time)
     end = lax.while_loop(lambda cascade: cascade.goes_on, run_first, start)
     if isinstance(state, tuple):
         return tuple(end.written.get(entry, old) for entry, old in enumerate(state)), end.culprit
     values = jnp.stack(list(end.written.values()))
     return state.at[np.array(list(end.written))].set(values), end.culprit
+
+
+def _run_first(
+    dynamics: Dynamics, state: Any, theta: Array, time: Array, cascade: _Cascade
+) -> _Cascade:
+    """Looks at every trigger, and runs the first event that is waiting."""
+
+    def value_of(formula: Expr) -> Array:
+        return evaluate(formula, dynamics, _Overlay(state, cascade.written), theta, time)
+
+    written = dict(cascade.written)
+    pending = []
+    stored = []
+    ran = jnp.array(False)
+    culprit = cascade.culprit
+    for index, reset in enumerate(dynamics.resets):
+        holds = written[reset.memory] = value_of(reset.trigger)
+        rising = holds > cascade.written[reset.memory]
+        waits = (cascade.pending[index] | rising) & (reset.persistent | (holds != 0))
+        runs = waits & ~ran
+        wrong = cascade.rounds >= MAX_CASCADE + len(dynamics.resets)
+        values = []
+        for (entry, formula), old in zip(reset.assignments, cascade.stored[index], strict=True):
+            value = jnp.where(rising | (not reset.values_from_trigger), value_of(formula), old)
+            if entry < len(dynamics.species):
+                value, is_count = _as_count(value)
+                wrong |= ~is_count
+            written[entry] = jnp.where(runs, value, written[entry])
+            values.append(value)
+        ran |= runs
+        culprit = jnp.where(runs & wrong, index, culprit)
+        pending.append(waits & ~runs)
+        stored.append(values)
+    return _Cascade(written, pending, stored, ran & (culprit < 0), cascade.rounds + 1, culprit)
+
+
+def _as_count(value: Array) -> tuple[Array, Array]:
+    """The value without its rounding error if it is a count, and whether it is."""
+    slack = WHOLE_TOLERANCE + 4 * np.finfo(value.dtype).eps * abs(value)
+    is_count = (abs(value - jnp.round(value)) <= slack) & (value > -0.5)
+    return jnp.where(is_count, abs(jnp.round(value)), value), is_count

@@ -6,97 +6,135 @@ in the state and stays exact. A step draws a bucket, and then a member of it.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcrn._engine.kinetics import Kinetics, guarded
-from jaxcrn._engine.layouts import Landing, Stacked, Vector, row, search
+from jaxcrn._arrays import row
+from jaxcrn._engine.layouts import Landing, Stacked, Vector, search
+from jaxcrn._kinetics.kinetics import Kinetics, guarded
 from jaxcrn._model.dynamics import Dynamics, Law
-from jaxcrn._model.expression import Expr, number, symbol
-from jaxcrn._model.factors import as_monomial
+from jaxcrn._symbolic.expression import Expr, number, symbol
+from jaxcrn._symbolic.factors import as_monomial
 
 _MOST_TABLE_BYTES = 2**25
 
-_Bucket = tuple[Expr, float, int]  # its constant, weight and hub
-_Member = tuple[int, int]  # a law, and the state entry of its other reactant
+
+class _Product(NamedTuple):
+    """A propensity that is weight × constant × at most two counts, given by state entry."""
+
+    constant: Expr
+    weight: float
+    entries: list[int]
+
+
+class _Bucket(NamedTuple):
+    """Each member is the index of a law, and the state entry of its other reactant."""
+
+    constant: Expr
+    weight: float
+    hub: int
+    members: list[tuple[int, int]]
 
 
 def factored(dynamics: Dynamics) -> "Factored | None":
     """None if that would not pay."""
     if dynamics.resets or dynamics.varies_in_time:
         return None
-    one, size = len(dynamics.state), int(np.clip(np.sqrt(len(dynamics.laws)) * 0.7, 8, 64))
-    products = {
-        i: found for i, law in enumerate(dynamics.laws) if (found := _product(law, dynamics))
-    }
-    sharing = Counter((*found[:2], entry) for found in products.values() for entry in found[2])
-    grouped: dict[_Bucket, list[_Member]] = {}
-    for index, (constant, weight, entries) in products.items():
-        hub, other = (one, *entries, one)[:2]
-        if len(entries) == 2:
-            hub, other = sorted(entries, key=lambda entry: -sharing[constant, weight, entry])
-        grouped.setdefault((constant, weight, hub), []).append((index, other))
-    buckets = [
-        (key, members[start : start + size])
-        # Sorting keeps laws of one shape together, so that they read the state in slices.
-        for key, members in sorted(grouped.items(), key=lambda item: item[0][0].size)
-        for start in range(0, len(members), size)
-    ]
-    rest = [index for index in range(len(dynamics.laws)) if index not in products]
-    table = len(dynamics.laws) * (one + 2 * len(buckets))
-    pays = 3 * (len(buckets) + len(rest)) < len(dynamics.laws) and table <= _MOST_TABLE_BYTES
+    products = {}
+    rest = []
+    for index, law in enumerate(dynamics.laws):
+        if product := _product(law, dynamics):
+            products[index] = product
+        else:
+            rest.append(index)
+    buckets = _buckets(products, dynamics)
+    table_size = len(dynamics.laws) * (len(dynamics.state) + 2 * len(buckets))
+    pays = 3 * (len(buckets) + len(rest)) < len(dynamics.laws) and table_size <= _MOST_TABLE_BYTES
     return Factored(dynamics, buckets, rest) if pays else None
 
 
-def _product(law: Law, dynamics: Dynamics) -> tuple[Expr, float, list[int]] | None:
-    """The constant, weight and species of a propensity that is a product of at most two counts."""
+def _product(law: Law, dynamics: Dynamics) -> _Product | None:
     if not isinstance(law.propensity, Expr) or guarded(law, dynamics) is not law.propensity:
         return None
     monomial = as_monomial(law.propensity, dynamics.state)
     if not monomial or monomial.counts.total() > 2 or any(offset for _, offset in monomial.counts):
         return None
     entries = [dynamics.state[name] for name, _ in monomial.counts.elements()]
-    return monomial.constant, monomial.weight, entries
+    return _Product(monomial.constant, monomial.weight, entries)
+
+
+def _buckets(products: dict[int, _Product], dynamics: Dynamics) -> list[_Bucket]:
+    one = len(dynamics.state)  # the entry that holds 1, and so stands for a missing reactant
+    sharing = Counter(
+        (p.constant, p.weight, entry) for p in products.values() for entry in p.entries
+    )
+    grouped: dict[tuple[Expr, float, int], list[tuple[int, int]]] = {}
+    for index, (constant, weight, entries) in products.items():
+        if len(entries) == 2:
+            hub, other = sorted(entries, key=lambda entry: -sharing[constant, weight, entry])
+        else:
+            hub = one
+            other = entries[0] if entries else one
+        grouped.setdefault((constant, weight, hub), []).append((index, other))
+    # This balances the search among buckets against the search within one.
+    size = int(np.clip(np.sqrt(len(dynamics.laws)) * 0.7, 8, 64))
+    buckets = [
+        _Bucket(*shared, members[start : start + size])
+        for shared, members in grouped.items()
+        for start in range(0, len(members), size)
+    ]
+    # Sorting keeps laws of one shape together, so that they read the state in slices.
+    return sorted(buckets, key=lambda bucket: bucket.constant.size)
+
+
+def _coarse(dynamics: Dynamics, buckets: list[_Bucket], rest: list[int]) -> Dynamics:
+    """With one law for each bucket, on the longer state. No species can have a ` in its name."""
+    hubs = [f"`hub {n}" for n in range(len(buckets))]
+    sums = [f"`sum {n}" for n in range(len(buckets))]
+    laws = [
+        Law("", (), Expr("mul", (number(b.weight), b.constant, symbol(hub), symbol(total))))
+        for b, hub, total in zip(buckets, hubs, sums, strict=True)
+    ]
+    laws += [dynamics.laws[index] for index in rest]
+    hidden = dict.fromkeys(["`1", "`0", *hubs, *sums], 0.0)
+    return replace(dynamics, hidden=hidden, laws=tuple(laws))
 
 
 class Factored(Stacked):
     """Its state is the counts, then 1 and 0, then each bucket's hub, and then each one's sum."""
 
-    def __init__(
-        self, dynamics: Dynamics, buckets: list[tuple[_Bucket, list[_Member]]], rest: list[int]
-    ):
-        self.size = one = len(dynamics.state)
-        hubs, sums = ([f"`{kind} {n}" for n in range(len(buckets))] for kind in ("hub", "sum"))
-        laws = [
-            Law("", (), Expr("mul", (number(weight), constant, symbol(hub), symbol(total))))
-            for ((constant, weight, _), _), hub, total in zip(buckets, hubs, sums, strict=True)
-        ]
-        hidden = dict.fromkeys(["`1", "`0", *hubs, *sums], 0.0)
-        coarse = replace(dynamics, hidden=hidden, laws=(*laws, *(dynamics.laws[i] for i in rest)))
-        self.kinetics = Kinetics(coarse, (), True, range(len(coarse.laws)))
+    def __init__(self, dynamics: Dynamics, buckets: list[_Bucket], rest: list[int]) -> None:
+        super().__init__(Kinetics(_coarse(dynamics, buckets, rest), (), stacked=True))
         self.order = np.arange(len(dynamics.laws))
+        self.size = len(dynamics.state)
+        one = self.size
+        zero = self.size + 1
 
         # A law that fits no bucket is one by itself, whose only member is the constant 1.
-        members = [members for _, members in buckets] + [[(index, one)] for index in rest]
-        table = np.tile(np.array([0, one + 1], np.int32), (len(members), max(map(len, members)), 1))
+        members = [bucket.members for bucket in buckets] + [[(index, one)] for index in rest]
+        table = np.tile(np.array([0, zero], np.int32), (len(members), max(map(len, members)), 1))
         for index, found in enumerate(members):
             table[index, : len(found)] = found
-        self.laws, self.others = (table[self.kinetics.order, :, n] for n in (0, 1))
-        self.hubs = np.array([hub for (_, _, hub), _ in buckets])
+        self.laws = table[self.kinetics.order, :, 0]
+        self.others = table[self.kinetics.order, :, 1]
+        self.hubs = np.array([bucket.hub for bucket in buckets])
         self.summed = table[: len(buckets), :, 1]
+        self.changes = self._changes(dynamics.laws)
 
-        changes = np.zeros((one + 2, len(dynamics.laws) + 1), np.int64)  # the last fires nothing
-        for index, law in enumerate(dynamics.laws):
+    def _changes(self, laws: Sequence[Law]) -> np.ndarray:
+        """[law, entry of the longer state], in the smallest type. A last row fires nothing."""
+        counts = np.zeros((self.size + 2, len(laws) + 1), np.int64)
+        for index, law in enumerate(laws):
             for entry, change in law.change:
-                changes[entry, index] = change
-        changes = np.vstack(
-            [changes, changes[self.hubs], [changes[m].sum(axis=0) for m in self.summed]]
-        )
-        self.changes = np.ascontiguousarray(changes.T, np.min_scalar_type(-abs(changes).max() - 1))
+                counts[entry, index] = change
+        sums = [counts[entries].sum(axis=0) for entries in self.summed]
+        changes = np.vstack([counts, counts[self.hubs], sums])
+        return np.ascontiguousarray(changes.T, np.min_scalar_type(-abs(changes).max() - 1))
 
     def unpack(self, state: Array) -> Vector:
         state = jnp.concatenate([state, np.array([1, 0], state.dtype)])
@@ -105,7 +143,7 @@ class Factored(Stacked):
     def pack(self, state: Vector) -> Array:
         return state[: self.size]
 
-    def fire(self, state: Vector, position: Array, fires: Array) -> Vector:
+    def fire(self, state: Vector, position: Array, fires: Array | bool) -> Vector:
         return state + row(self.changes, jnp.where(fires, position, len(self.changes) - 1))
 
     def resolve(self, state: Vector, landing: Landing, rate: Array) -> tuple[Landing, Any]:

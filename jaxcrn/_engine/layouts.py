@@ -1,11 +1,12 @@
 """How a lane holds a state and its propensities, and finds the reaction that a draw lands on.
 
-Both layouts are pytrees, a tuple of scalars or one array, so `jax.tree.map` does the arithmetic
-of the step on either.
+A vector is a tuple of scalars in one layout, and an array in the other. Both are pytrees, so
+`jax.tree.map` does the arithmetic of the step on either.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcrn._engine.kinetics import Kinetics, flatten
+from jaxcrn._arrays import flatten, row
+from jaxcrn._kinetics.kinetics import Kinetics
 
 Vector = Any
 
@@ -28,14 +30,53 @@ class Landing(NamedTuple):
     depth: Array  # how far into that interval
 
 
-class Unrolled:
-    """One scalar for each species and reaction. Under `vmap`, lanes are then contiguous."""
+class Layout(ABC):
+    """What the step needs to know of how vectors are held.
 
-    overshoots = False  # whether rounding can carry a draw past the end of its interval
+    Attributes:
+        order: The index in the network of the law at each position.
+        overshoots: Whether rounding can carry a draw past the end of its interval.
+    """
+
+    overshoots: bool
 
     def __init__(self, kinetics: Kinetics) -> None:
         self.kinetics = kinetics
         self.order = kinetics.order
+
+    @abstractmethod
+    def unpack(self, state: Array) -> Vector:
+        """The state as a lane holds it."""
+
+    @abstractmethod
+    def pack(self, state: Vector) -> Array:
+        """The inverse of `unpack`."""
+
+    @abstractmethod
+    def join(self, parts: Sequence[Array]) -> Vector:
+        """From a value for each group to one for each law."""
+
+    @abstractmethod
+    def fire(self, state: Vector, position: Array, fires: Array | bool) -> Vector:
+        """The state after the law at `position`, or as it is unless `fires`."""
+
+    @abstractmethod
+    def land(self, widths: Vector, fraction: Array) -> Landing:
+        """Where this fraction of their total falls."""
+
+    @abstractmethod
+    def take(self, values: Vector, position: Array) -> Array:
+        """The value of the law at `position`."""
+
+    def resolve(self, state: Vector, landing: Landing, rate: Array) -> tuple[Landing, Any]:
+        """The reaction within the interval landed on, and its rate. Here they are as given."""
+        return landing, rate
+
+
+class Unrolled(Layout):
+    """One scalar for each species and reaction. Under `vmap`, lanes are then contiguous."""
+
+    overshoots = False
 
     def unpack(self, state: Array) -> Vector:
         return tuple(state)
@@ -46,20 +87,16 @@ class Unrolled:
     def join(self, parts: Sequence[Array]) -> Vector:
         return tuple(parts)
 
-    def fire(self, state: Vector, position: Array, fires: Array) -> Vector:
-        """By bit masks, as a gather is many times slower."""
+    def fire(self, state: Vector, position: Array, fires: Array | bool) -> Vector:
+        # By bit masks, as a gather is many times slower. Each law has one bit of a 32-bit word.
         bit = np.uint32(1) << (position & 31).astype(np.uint32)
-        words = range(0, len(self.order), 32)
-        bits = [jnp.where(fires & (position & ~31 == first), bit, 0) for first in words]
+        firsts = range(0, len(self.order), 32)
+        words = [jnp.where(fires & (position & ~31 == first), bit, 0) for first in firsts]
 
-        def moved(count: Array, column: np.ndarray) -> Array:
-            for change in sorted(set(column) - {0}):
-                masks = np.packbits(
-                    np.pad(column == change, (0, -len(column) % 32)), bitorder="little"
-                )
-                hits = (
-                    word & mask for word, mask in zip(bits, masks.view("<u4"), strict=True) if mask
-                )
+        def moved(count: Array, changes: np.ndarray) -> Array:
+            for change in sorted(set(changes) - {0}):
+                masks = _as_words(changes == change)
+                hits = (word & mask for word, mask in zip(words, masks, strict=True) if mask)
                 count = jnp.where(reduce(jnp.bitwise_or, hits) != 0, count + float(change), count)
             return count
 
@@ -71,22 +108,16 @@ class Unrolled:
         return _scan(widths, lambda total: fraction * total)
 
     def take(self, values: Vector, position: Array) -> Array:
-        return _select(values, position)
+        chosen = values[0] if values else jnp.zeros(())
+        for index, value in enumerate(values[1:], 1):
+            chosen = jnp.where(position == index, value, chosen)
+        return chosen
 
-    def resolve(self, state: Vector, landing: Landing, rate: Array) -> tuple[Landing, Any]:
-        """The reaction within the interval landed on, and its rate. Here they are as given."""
-        return landing, rate
 
-
-class Stacked:
+class Stacked(Layout):
     """One array for the state and one for the propensities, for networks of any size."""
 
     overshoots = True
-
-    def __init__(self, kinetics: Kinetics) -> None:
-        self.kinetics = kinetics
-        self.order = kinetics.order
-        self.entries, self.changes = sparse_changes(kinetics)
 
     def unpack(self, state: Array) -> Vector:
         return state
@@ -97,9 +128,10 @@ class Stacked:
     def join(self, parts: Sequence[Array]) -> Vector:
         return flatten(parts)
 
-    def fire(self, state: Vector, position: Array, fires: Array) -> Vector:
-        change = jnp.where(fires, row(self.changes, position), 0).astype(state.dtype)
-        return state.at[row(self.entries, position)].add(change, mode="promise_in_bounds")
+    def fire(self, state: Vector, position: Array, fires: Array | bool) -> Vector:
+        entries, changes = self._sparse_changes
+        change = jnp.where(fires, row(changes, position), 0).astype(state.dtype)
+        return state.at[row(entries, position)].add(change, mode="promise_in_bounds")
 
     def land(self, widths: Vector, fraction: Array) -> Landing:
         landing = search(widths, lambda total: fraction * total)
@@ -108,24 +140,17 @@ class Stacked:
     def take(self, values: Vector, position: Array) -> Array:
         return row(values, position)
 
-    def resolve(self, state: Vector, landing: Landing, rate: Array) -> tuple[Landing, Any]:
-        return landing, rate
+    @cached_property
+    def _sparse_changes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each law, the state entries that it changes and by how much, padded with zeros."""
+        laws = [self.kinetics.dynamics.laws[index] for index in self.order]
+        table = np.zeros((len(laws), max(1, *(len(law.change) for law in laws)), 2), np.int32)
+        for position, law in enumerate(laws):
+            table[position, : len(law.change)] = np.reshape(law.change, (-1, 2))
+        return table[..., 0].copy(), table[..., 1].copy()
 
 
-def sparse_changes(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
-    """For each law, the state entries that it changes and by how much, padded with zeros."""
-    laws = [kinetics.dynamics.laws[index] for index in kinetics.order]
-    table = np.zeros((len(laws), max(1, *(len(law.change) for law in laws)), 2), np.int32)
-    for position, law in enumerate(laws):
-        table[position, : len(law.change)] = np.reshape(law.change, (-1, 2))
-    return table[..., 0].copy(), table[..., 1].copy()
-
-
-def row(table: Any, index: Array) -> Array:
-    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def search(widths: Array, target: Any) -> Landing:
+def search(widths: Array, target: Callable[[Array], Array]) -> Landing:
     """Finds `target(total)` through a tree of partial sums: XLA's running sum is far slower."""
     if len(widths) <= _FAN_OUT:
         return _scan(list(widths), target)
@@ -139,18 +164,17 @@ def search(widths: Array, target: Any) -> Landing:
     return Landing(outer.total, position, jnp.where(position < len(widths), inner.depth, np.inf))
 
 
-def _scan(widths: Sequence[Array], target: Any) -> Landing:
+def _scan(widths: Sequence[Array], target: Callable[[Array], Array]) -> Landing:
     *sums, total = accumulate(widths)
     draw = target(total)
-    position, below = jnp.int32(0), jnp.zeros_like(total)
+    position = jnp.int32(0)
+    below = jnp.zeros_like(total)
     for partial in sums:
         position += partial <= draw
         below = jnp.where(partial <= draw, partial, below)
     return Landing(total, position, draw - below)
 
 
-def _select(values: Sequence[Array], position: Array) -> Array:
-    chosen = values[0] if values else jnp.zeros(())
-    for index, value in enumerate(values[1:], 1):
-        chosen = jnp.where(position == index, value, chosen)
-    return chosen
+def _as_words(flags: np.ndarray) -> np.ndarray:
+    """Flags as the bits of 32-bit words."""
+    return np.packbits(np.pad(flags, (0, -len(flags) % 32)), bitorder="little").view("<u4")

@@ -1,5 +1,6 @@
 """The static part of a simulation: everything that decides what XLA compiles."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,12 +9,14 @@ import jax
 import numpy as np
 
 from jaxcrn._engine.factored import factored
-from jaxcrn._engine.kinetics import kinetics_of
-from jaxcrn._engine.layouts import Stacked, Unrolled
+from jaxcrn._engine.layouts import Layout, Stacked, Unrolled
+from jaxcrn._engine.seats import WORD
+from jaxcrn._kinetics.kinetics import kinetics_of
 from jaxcrn._model.dynamics import Dynamics
-from jaxcrn._model.expression import Expr
+from jaxcrn._symbolic.expression import Expr
 
 _MOST_UNROLLED = 180  # species and reactions, over all legs; compiling more takes too long
+_BATCH_WORK = 5e7  # steps of a small network
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,22 @@ class Target:
         """About how many numbers one array of a batch may hold."""
         return 2**21 if self.is_cpu else 2**26
 
+    @property
+    def is_single(self) -> bool:
+        return self.real != np.float64
+
+    def capacity(self, most: int, each: int, share: float = 1) -> int:
+        """The longest queue, up to `most`, whose jobs of `each` numbers fit in `memory`."""
+        fitting = max(int(share * self.memory / max(each, 1)), 1)
+        return min(most, 2 ** int(math.log2(fitting)))
+
 
 @dataclass(frozen=True)
 class Program:
-    """
+    """A kind of job, on a kind of device.
+
     Attributes:
+        legs: How many coupled paths a job has.
         merges: Whether a job ends once each pair of its legs has met.
         wrt: The entries of θ whose derivatives a tally needs.
     """
@@ -58,32 +72,43 @@ class Program:
 
     @cached_property
     def unrolled(self) -> bool:
-        reactions, entries = len(self.dynamics.laws), len(self.dynamics.state)
+        reactions = len(self.dynamics.laws)
+        entries = len(self.dynamics.state)
         return reactions == 0 or (reactions + entries) * self.legs <= _MOST_UNROLLED
 
     @property
-    def layout(self) -> Any:
-        simple = self.legs == 1 and not self.wrt and self.target.real == np.float64
+    def layout(self) -> Layout:
+        simple = self.legs == 1 and not self.wrt and not self.target.is_single
         return _layout(self.dynamics, self.wrt, self.unrolled, simple)
 
     @property
     def lanes(self) -> int:
-        """So many stay in a CPU's cache, and are no more than `seats.WORD`."""
+        """As many as stay in a CPU's cache."""
         entries = len(self.dynamics.state) * self.legs
-        return (64 if self.unrolled or entries <= 128 else 16) * self.target.breadth
+        return (WORD if self.unrolled or entries <= 128 else 16) * self.target.breadth
 
     @property
     def step_cost(self) -> float:
         """Roughly how long a step takes, against one of the smallest networks."""
-        return 1 + len(self.dynamics.laws) / (12 if self.unrolled else 4) + 8 * (not self.unrolled)
+        reactions = len(self.dynamics.laws)
+        return 1 + reactions / 12 if self.unrolled else 9 + reactions / 4
+
+    def batch_size(self, work: float, least: int, most: int) -> int:
+        """How many samples, of so many steps each, take a fraction of a second.
+
+        It follows counted work and not the clock, so that a run repeats to the bit.
+        """
+        ideal = _BATCH_WORK * self.target.breadth / (work * self.step_cost)
+        return int(np.clip(ideal, min(4 * least, most), most))
 
     @property
     def has_window(self) -> bool:
+        """Whether some ceiling comes from interval arithmetic, over a window of time."""
         return any(law.thinned and isinstance(law.propensity, Expr) for law in self.dynamics.laws)
 
 
 @lru_cache(maxsize=32)
-def _layout(dynamics: Dynamics, wrt: tuple[int, ...], unrolled: bool, simple: bool) -> Any:
+def _layout(dynamics: Dynamics, wrt: tuple[int, ...], unrolled: bool, simple: bool) -> Layout:
     if unrolled:
         return Unrolled(kinetics_of(dynamics, wrt, False))
     return (simple and factored(dynamics)) or Stacked(kinetics_of(dynamics, wrt, True))

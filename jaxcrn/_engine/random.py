@@ -4,11 +4,13 @@ A key is one 64-bit word. Each job has its own, derived from the seed and the jo
 tree of simulations, so no result depends on which lane, core or host ran it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from jaxcrn._kinetics.elementary import quick_log
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _BRANCH = np.uint64(1 << 63)  # steps count up from 0, so they never meet a branch's counter
@@ -17,20 +19,37 @@ _HALF = np.uint64(32)
 
 def threefry(key: Any, counter: Any) -> Array:
     """Threefry-2x32 on packed words, written out so that XLA fuses and vectorises it."""
-    (k0, k1), (a, b) = _halves(key), _halves(counter)
+    k0, k1 = _halves(key)
+    a, b = _halves(counter)
     keys = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    a, b = a + k0, b + k1
+    a = a + k0
+    b = b + k1
     for cycle in range(5):
         for shift in _ROTATIONS[cycle % 2]:
             a = a + b
             b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
-        a, b = a + keys[(cycle + 1) % 3], b + keys[(cycle + 2) % 3] + np.uint32(cycle + 1)
+        a = a + keys[(cycle + 1) % 3]
+        b = b + keys[(cycle + 2) % 3] + np.uint32(cycle + 1)
     return (a.astype(np.uint64) << _HALF) | b.astype(np.uint64)
 
 
 def branch(key: Any, number: Any) -> Array:
     """A key that is independent of `key`'s own stream, and of its other branches."""
     return threefry(key, jnp.asarray(number).astype(np.uint64) | _BRANCH)
+
+
+class Stream(NamedTuple):
+    """Names a sequence of samples, whose keys depend on nothing but it and their number."""
+
+    seed: Any
+    number: Any
+
+    @staticmethod
+    def of(seed: int, number: int = 0) -> "Stream":
+        return Stream(np.uint64(seed), np.uint64(number))
+
+    def keys(self, first: Any, size: int) -> Array:
+        return branch(branch(self.seed, self.number), first + jnp.arange(size, dtype=np.uint64))
 
 
 def uniforms(word: Any, real: Any = np.float64) -> tuple[Array, Array]:
@@ -49,17 +68,8 @@ def uniform(key: Any, number: Any) -> Array:
 
 
 def exponential(uniform: Array) -> Array:
-    """`-log(uniform)` to rounding. XLA's own double logarithm is not vectorised on a CPU."""
-    if uniform.dtype != np.float64:
-        return -jnp.log(uniform)
-    bits = lax.bitcast_convert_type(uniform, np.int64)
-    exponent = (bits - np.int64(0x3FE6A09E667F3BCD)) >> np.int64(52)
-    mantissa = lax.bitcast_convert_type(bits - (exponent << np.int64(52)), np.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)  # under 0.172, as the mantissa is in [√½, √2)
-    series: Any = 2 / 19
-    for order in range(17, 0, -2):
-        series = series * (ratio * ratio) + 2 / order
-    return exponent.astype(np.int32).astype(np.float64) * -np.log(2) - ratio * series
+    """The waiting time, with mean 1, that a uniform number stands for."""
+    return -quick_log(uniform)
 
 
 def _halves(word: Any) -> tuple[Array, Array]:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcrn._engine.step import choose
+from jaxcrn._arrays import choose
+from jaxcrn._engine.jobs import Inputs, Jobs
 
 
 class Fault(NamedTuple):
@@ -21,7 +21,8 @@ class Fault(NamedTuple):
 
 
 class Report(NamedTuple):
-    """
+    """What every kernel returns beside its result.
+
     Attributes:
         steps: Path-steps taken; a coupled step of n paths counts n.
         offered: Path-steps that the lanes had room for, idle ones included.
@@ -32,15 +33,23 @@ class Report(NamedTuple):
     fault: Fault
 
     @staticmethod
-    def empty(state_size: int, theta_size: int) -> "Report":
-        zero, code = jnp.zeros((), np.int64), jnp.int32(0)
-        states, theta = jnp.zeros((4, state_size)), jnp.zeros((4, theta_size))
-        return Report(zero, zero, Fault(code, code, jnp.zeros(()), jnp.zeros(()), states, theta))
+    def empty(values: Inputs | Jobs) -> "Report":
+        """Of a run that has done nothing yet. `values` gives the sizes of the state and of θ."""
+        fault = Fault(
+            halt=jnp.int32(0),
+            event=jnp.int32(0),
+            time=jnp.zeros(()),
+            end=jnp.zeros(()),
+            states=jnp.zeros((4, values.state.shape[-1])),
+            theta=jnp.zeros((4, values.theta.shape[-1])),
+        )
+        return Report(jnp.int64(0), jnp.int64(0), fault)
 
     @property
     def failed(self) -> Array:
         return self.fault.halt != 0
 
     def then(self, later: "Report") -> "Report":
+        """Of both runs together."""
         fault = choose(self.failed, self.fault, later.fault)
         return Report(self.steps + later.steps, self.offered + later.offered, fault)

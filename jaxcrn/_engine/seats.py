@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._engine.queue import rank
-from jaxcrn._engine.step import choose
+from jaxcrn._arrays import choose, rank
 
 T = TypeVar("T")
 
 # From a lane and how many were served before it: the new lane, and a row with its place in a table.
 # A row that is a list is in consecutive parts.
 Chore = Callable[[Any, Array], tuple[Any, Any, Any]]
+
+# From flags, lanes, a table and a chore: the lanes and the table after it, and how many it served.
+Server = Callable[[Array, Any, Any, Chore], tuple[Any, Any, Array]]
 
 WORD = 64  # lanes that one bit mask covers, and so the most in a CPU's pool
 
@@ -39,7 +41,7 @@ def at_once(flags: Array, lanes: T, table: Any, chore: Chore) -> tuple[T, Any, A
 def one_by_one(flags: Array, lanes: T, table: Any, chore: Chore) -> tuple[T, Any, Array]:
     def serve_first(carry: Any) -> Any:
         waiting, lanes, table, done = carry
-        index = lax.population_count(~waiting & (waiting - 1)).astype(np.uint32)
+        index = lax.population_count(~waiting & (waiting - 1)).astype(np.uint32)  # its lowest bit
         lane = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), lanes)
         served, place, row = chore(lane, done)
 
@@ -62,6 +64,7 @@ def one_by_one(flags: Array, lanes: T, table: Any, chore: Chore) -> tuple[T, Any
 
 
 def some(flags: Array) -> Array:
+    """`any`, in a form that fuses with the loop on a CPU."""
     return _mask(flags) != 0 if len(flags) <= WORD else flags.any()
 
 

@@ -5,133 +5,61 @@ same wherever it is read, and a halted lane can idle through the rest of a block
 """
 
 from collections.abc import Sequence
-from enum import IntEnum
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcrn._arrays import choose, every
 from jaxcrn._engine import coupling, events, random
-from jaxcrn._engine.kinetics import Group
-from jaxcrn._engine.layouts import Landing, Vector
+from jaxcrn._engine.lane import LEG_BITS, Halt, Lane, Marker, Stride, Tally
+from jaxcrn._engine.layouts import Layout, Vector
+from jaxcrn._model.dynamics import Dynamics
 
-_LEG_BITS = 4
+_Legs = Sequence[tuple[Vector, Array]]  # the state and the parameters of each
 
-
-class Halt(IntEnum):
-    """Why a lane did not advance. As a move, each is one in which no leg jumps."""
-
-    AT_STOP = -1 << _LEG_BITS
-    MERGED = -2 << _LEG_BITS
-    UNSETTLED = -3 << _LEG_BITS
-    BAD_RATE = -4 << _LEG_BITS
-    BAD_EVENT = -5 << _LEG_BITS
-    TOO_LONG = -6 << _LEG_BITS
-    TOO_LARGE = -7 << _LEG_BITS
-    TOO_RARE = -8 << _LEG_BITS
+_LONGEST_WINDOW = 1e30
 
 
-class Lane(NamedTuple):
-    """
-    Attributes:
-        move: The last step's reaction and jumping legs, or a `Halt`. It takes effect in the next
-            step, or XLA would work the choice out again for every species.
-        noise: The random word of step number `counter`.
-        window: How far ahead the ceilings of time-varying formulas are taken.
-        theta: [leg, entry], if jobs have parameters of their own.
-    """
+class _Draw(NamedTuple):
+    """The next reaction proposed. `Stride` describes the fields that it shares."""
 
-    states: tuple[Vector, ...]
-    time: Array
-    move: Array
-    key: Array
-    counter: Array
-    noise: Array
-    stop: Array
-    window: Array | None
-    theta: Array | None
-    tally: Any
-
-
-class Stride(NamedTuple):
-    """What a tally sees of a step: the legs hold `states` from `time` until `until`.
-
-    Attributes:
-        settled: False while an event is yet to change the states.
-        advances: False if the step is put off, in which case the next one will repeat it.
-        horizon: The time at which the step ends if nothing happens.
-        drawn: Whether the step ends in a draw of the reaction at `position`, rather than there.
-        rate, width: That reaction's propensity on the first leg, and its share of `total`.
-        jumpers: One bit for each leg on which it fires.
-    """
-
-    states: tuple[Vector, ...]
-    theta: Array
-    time: Array
-    until: Array
-    horizon: Array
-    settled: Array
-    advances: Array
-    drawn: Array
+    arrival: Array
     position: Array
     jumpers: Array
     rate: Array
     width: Array
     total: Array
-    counter: Array
+    sound: Array  # whether every propensity is a finite number, and not negative
+    sound_then: Array  # the same at the arrival, where each must also be under its ceiling
 
 
-class Tally:
-    """Something added up along a job, and recorded at its stops.
-
-    One that leaves marks has `marks` set. While it is `due`, its lane waits for `emit`.
-    """
-
-    marks = False
-    headroom = 1.0  # how many times higher than needed it wants the ceilings of thinning
-
-    def start(self, key: Array, given: Any) -> Any:
-        raise NotImplementedError
-
-    def update(self, tally: Any, stride: Stride) -> Any:
-        raise NotImplementedError
-
-    def record(self, tally: Any) -> Any:
-        return tally
-
-    def due(self, tally: Any) -> Array:
-        raise NotImplementedError
-
-    def emit(self, tally: Any, states: Array, lane: Lane) -> tuple[Any, Any]:
-        """The tally after one mark, and that mark."""
-        raise NotImplementedError
-
-
-def step(layout: Any, tally: Tally | None, merges: bool, lane: Lane, theta: Array) -> Lane:
+def step(layout: Layout, tally: Tally | None, merges: bool, lane: Lane, theta: Array) -> Lane:
     """Fires the last move and chooses the next. `theta` is [leg, entry]."""
-    dynamics, time = layout.kinetics.dynamics, lane.time
-    position, jumped = lane.move >> _LEG_BITS, lane.move
+    dynamics = layout.kinetics.dynamics
+    time = lane.time
+    position = lane.move >> LEG_BITS
     states = tuple(
-        layout.fire(state, position, jumped & (1 << leg) != 0)
+        layout.fire(state, position, lane.move & (1 << leg) != 0)
         for leg, state in enumerate(lane.states)
     )
     legs = list(zip(states, theta, strict=True))
+
     wait, fraction = random.uniforms(lane.noise, time.dtype.type)
-    horizon = reduce(jnp.minimum, [events.next_switch(dynamics, *leg, time) for leg in legs])
-    if lane.window is not None:
-        horizon = jnp.minimum(horizon, time + lane.window)
+    horizon = _horizon(dynamics, legs, lane)
     headroom = tally.headroom if tally else 1.0
     draw = _draw(layout, legs, time, horizon, random.exponential(wait), fraction, headroom)
-
     until = jnp.minimum(draw.arrival, horizon)
     drawn = draw.arrival < horizon if dynamics.varies_in_time else jnp.array(True)
-    move = (draw.position << _LEG_BITS) | jnp.where(drawn, draw.jumpers, 0)
+
+    # Each reason to halt overrides those before it.
+    move = (draw.position << LEG_BITS) | jnp.where(drawn, draw.jumpers, 0)
     move = jnp.where(drawn & ~draw.sound_then, Halt.BAD_RATE, move)
     move = jnp.where(until <= lane.stop, move, Halt.AT_STOP)
-    failed_then = move == Halt.BAD_RATE
+    fails_ahead = move == Halt.BAD_RATE
     move = jnp.where(draw.sound, move, Halt.BAD_RATE)
     if merges:
         move = jnp.where(_merged(states), Halt.MERGED, move)
@@ -143,7 +71,7 @@ def step(layout: Any, tally: Tally | None, merges: bool, lane: Lane, theta: Arra
     advances = move >= 0
     moves_clock = advances
     if dynamics.thinned:
-        moves_clock |= failed_then & draw.sound & (move == Halt.BAD_RATE) & (lane.move != move)
+        moves_clock |= fails_ahead & draw.sound & (move == Halt.BAD_RATE) & (lane.move != move)
     counter = lane.counter + advances
     after = lane._replace(
         states=states,
@@ -152,61 +80,75 @@ def step(layout: Any, tally: Tally | None, merges: bool, lane: Lane, theta: Arra
         counter=counter,
         noise=random.threefry(lane.key, counter),
     )
-    jumpers = move & ((1 << _LEG_BITS) - 1)
+    jumpers = move & ((1 << LEG_BITS) - 1)
     if lane.window is not None:
-        # A rejected draw says that the ceiling is loose; an empty window, that it is short.
-        factor = jnp.where(drawn, jnp.where(jumpers == 0, 0.5, 1), 2)
-        least = 4 * (events.just_after(until) - until)
-        window = jnp.clip(lane.window * factor, least, 1e30).astype(time.dtype)
+        window = _next_window(lane.window, until, drawn, jumpers)
         after = after._replace(window=jnp.where(advances, window, lane.window))
     if tally is None:
         return after
+
     stride = Stride(
-        *(states, theta, time, until, horizon, ~unsettled, advances, drawn),
-        *(move >> _LEG_BITS, jumpers, draw.rate, draw.width, draw.total, lane.counter),
+        states=states,
+        theta=theta,
+        time=time,
+        until=until,
+        horizon=horizon,
+        settled=~unsettled,
+        advances=advances,
+        drawn=drawn,
+        position=move >> LEG_BITS,
+        jumpers=jumpers,
+        rate=draw.rate,
+        width=draw.width,
+        total=draw.total,
+        counter=lane.counter,
     )
     after = after._replace(tally=tally.update(lane.tally, stride))
-    return choose(tally.due(lane.tally), lane, after) if tally.marks else after
+    return choose(tally.due(lane.tally), lane, after) if isinstance(tally, Marker) else after
 
 
-class _Draw(NamedTuple):
-    arrival: Array
-    position: Array
-    jumpers: Array
-    rate: Array
-    width: Array
-    total: Array
-    sound: Array  # whether every propensity is a finite number, and not negative
-    sound_then: Array  # the same at the arrival, where each must also be under its ceiling
+def _horizon(dynamics: Dynamics, legs: _Legs, lane: Lane) -> Array:
+    """When the step ends if nothing fires: at the next switch, or at the end of the window."""
+    horizon = reduce(jnp.minimum, [events.next_switch(dynamics, *leg, lane.time) for leg in legs])
+    return horizon if lane.window is None else jnp.minimum(horizon, lane.time + lane.window)
+
+
+def _next_window(window: Array, until: Array, drawn: Array, jumpers: Array) -> Array:
+    """A rejected draw says that the ceiling is loose; an empty window, that it is short."""
+    factor = jnp.where(drawn, jnp.where(jumpers == 0, 0.5, 1), 2)
+    least = 4 * (events.just_after(until) - until)
+    return jnp.clip(window * factor, least, _LONGEST_WINDOW).astype(window.dtype)
 
 
 def _draw(
-    layout: Any,
-    legs: Sequence[tuple[Vector, Array]],
+    layout: Layout,
+    legs: _Legs,
     time: Array,
     horizon: Array,
     wait: Array,
     fraction: Array,
     headroom: float,
 ) -> _Draw:
-    """When the next reaction is proposed, which it is, and on which legs it fires."""
-    groups: list[Group] = layout.kinetics.groups
-    rates = [[group.rate(*leg, time) for leg in legs] for group in groups]
-    sound = every([rate >= 0 for rates_of_group in rates for rate in rates_of_group])
+    """When the next reaction is proposed, which it is, and on which legs it fires.
+
+    A law that varies in time is proposed at its ceiling, and then judged by its rate on arrival.
+    """
+    groups = layout.kinetics.groups
+    rates = [[group.rate(*leg, time) for leg in legs] for group in groups]  # [group][leg]
+    sound = every([rate >= 0 for of_group in rates for rate in of_group])
     ceilings = {
         index: [jnp.maximum(group.ceiling(*leg, time, horizon), 0) for leg in legs]
         for index, group in enumerate(groups)
         if group.thinned
     }
-    widths = layout.join(
-        [
-            headroom * coupling.widest(*ceilings[index])
-            if index in ceilings
-            else coupling.width(*r)
-            for index, r in enumerate(rates)
-        ]
-    )
-    landing: Landing = layout.land(widths, fraction)
+
+    def width_of(index: int) -> Array:
+        if index in ceilings:
+            return headroom * coupling.widest(*ceilings[index])
+        return coupling.width(*rates[index])
+
+    widths = layout.join([width_of(index) for index in range(len(groups))])
+    landing = layout.land(widths, fraction)
     # abs() turns a total of -0.0 into +0.0, and so an infinite wait forward.
     arrival = time + wait / abs(landing.total)
     bounded = landing.total < np.inf
@@ -222,28 +164,29 @@ def _draw(
                 sound_then &= jnp.all((rate >= 0) & ((rate <= top) | ~bounded) & (rate < np.inf))
     else:
         sound &= bounded
+
     chosen = [
         layout.take(layout.join([of_group[leg] for of_group in rates]), landing.position)
         for leg in range(len(legs))
     ]
     width = layout.take(widths, landing.position)
-    landing, chosen[0] = layout.resolve(legs[0][0], landing, chosen[0])
+    first_state, _ = legs[0]
+    landing, chosen[0] = layout.resolve(first_state, landing, chosen[0])
     certain = len(legs) == 1 and not ceilings and not layout.overshoots
     jumpers = jnp.int32(1) if certain else coupling.jumpers(landing.depth, *chosen)
-    jumpers = jnp.where(bounded, jumpers, 0)
     return _Draw(
-        arrival, landing.position, jumpers, chosen[0], width, landing.total, sound, sound_then
+        arrival=arrival,
+        position=landing.position,
+        jumpers=jnp.where(bounded, jumpers, 0),
+        rate=chosen[0],
+        width=width,
+        total=landing.total,
+        sound=sound,
+        sound_then=sound_then,
     )
 
 
-def every(tests: Sequence[Array]) -> Array:
-    return reduce(jnp.logical_and, map(jnp.all, tests), jnp.array(True))
-
-
 def _merged(states: Sequence[Vector]) -> Array:
+    """Whether the two legs of every pair are in one state."""
     pairs = zip(states[::2], states[1::2], strict=True)
     return every([x for a, b in pairs for x in jax.tree.leaves(jax.tree.map(jnp.equal, a, b))])
-
-
-def choose(test: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)

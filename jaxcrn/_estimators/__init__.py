@@ -1,1 +1,1 @@
-"""One file per method: which jobs to queue, and how to weigh what they return."""
+"""One file for each method: which jobs to queue, and how to weigh what they return."""

@@ -6,17 +6,36 @@ So a seed gives the same result on every machine, and a run can be extended.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pkgutil import resolve_name
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcrn._estimators.method import Method, Plan, Trial, try_out
-from jaxcrn._estimators.sampler import InvalidMethodError
-from jaxcrn._estimators.study import Study
+from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._estimators.registry import METHODS
+from jaxcrn._sampling.method import Estimator, Method, Plan, Trial, try_out
+from jaxcrn._sampling.sampler import InvalidMethodError
+from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.validity import unexplored
 
 _GOOD_ENOUGH = 1e9  # work to 1%: a few seconds, which compiling another method would take too
 _TRIAL_WORK = 2e8
 _FEWEST, _MOST = 64, 1024  # samples in a trial
+
+
+def method_for(given: object) -> Method:
+    """What a user's `method=` stands for."""
+    if isinstance(given, Method):
+        return given
+    if isinstance(given, type) and issubclass(given, Method):
+        return given()
+    if not isinstance(given, str):
+        raise ModelError(f"method must be a name or a method's settings, not {given!r}")
+    if given == Auto.name:
+        return Auto()
+    if given not in METHODS:
+        raise unknown_name("method", given, [Auto.name, *METHODS])
+    return resolve_name(METHODS[given])()
 
 
 class _Entry(NamedTuple):
@@ -27,60 +46,60 @@ class _Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """`methods` are tried in order. The last must be valid everywhere."""
-
-    methods: Sequence[Method] = ()
+    """Tries the registered estimators in order. The last must be valid everywhere."""
 
     name = "auto"
 
     @property
-    def fallback(self) -> Method:
-        return self.methods[-1]
+    def fallback(self) -> Estimator:
+        return _estimators()[-1]
 
     def plan(self, study: Study) -> Plan:
+        *others, fallback = _estimators()
         # With nothing to differentiate, the fallback is a plain average, which is often enough.
         plain = not study.problem.moves_paths
         entries: list[_Entry] = []
-        for method in (self.fallback, *self.methods[:-1]) if plain else self.methods:
+        for method in [fallback, *others] if plain else [*others, fallback]:
             budget = min((_projected(entry, entries) for entry in entries), default=np.inf)
             if budget * study.problem.program().step_cost < _GOOD_ENOUGH:
                 break
             if not method.suits(study):
                 continue
+            if method is fallback and not entries and not plain:
+                break  # it has no rival, and so needs no trial
             try:
                 plan = method.plan(study)
-                assert isinstance(plan, Plan)
-                if method is self.fallback and not entries and not plain:
-                    return plan
                 trial = plan.trial or _trial(study, plan, budget)
             except InvalidMethodError:
                 break  # the likelihood ratio is what failed, and all but the fallback rest on it
             if trial:
-                fewest = max(study.unexplored(trial.moments).values(), default=0)
+                fewest = max(unexplored(study, trial.moments).values(), default=0)
                 entries.append(_Entry(plan, trial, fewest))
-        if entries:
-            best = min(entries, key=lambda entry: _projected(entry, entries))
-            if np.isfinite(_projected(best, entries)):
-                return best.plan._replace(trial=best.trial)
-        plan = self.fallback.plan(study)
-        assert isinstance(plan, Plan)
-        return plan
+
+        best = min(entries, key=lambda entry: _projected(entry, entries), default=None)
+        if best and np.isfinite(_projected(best, entries)):
+            return best.plan
+        return fallback.plan(study)
+
+
+def _estimators() -> list[Estimator]:
+    return [method for method in map(method_for, METHODS) if isinstance(method, Estimator)]
 
 
 def _trial(study: Study, plan: Plan, rival: float) -> Trial | None:
     """None if the samples are too dear to judge, or to beat a rival that needs so much work."""
-    first = try_out(study, plan, study.stream(), min(plan.sampler.least, 16))
+    first = try_out(study, plan, study.pilot_stream(), min(plan.sampler.least, 16))
     affordable = _TRIAL_WORK / (first.work * study.problem.program().step_cost)
     if _MOST * first.work > rival or affordable < _FEWEST / 8:
         return None
-    return try_out(study, plan, study.stream(), int(np.clip(affordable, _FEWEST, _MOST)))
+    return try_out(study, plan, study.pilot_stream(), int(np.clip(affordable, _FEWEST, _MOST)))
 
 
-def _projected(entry: _Entry, entries: list[_Entry]) -> float:
+def _projected(entry: _Entry, entries: Sequence[_Entry]) -> float:
     """The work to an error of 1%, of the size that the most precise trial found."""
-    trials = [other.trial for other in entries if other.trial.size > 0]
     if not entry.trial.size > 0:  # it saw nothing at all, which says nothing of its variance
         return np.inf
+    trials = [other.trial for other in entries if other.trial.size > 0]
     size = min(trials, key=lambda trial: trial.variance / trial.moments.samples).size
     needed = entry.trial._replace(size=size).samples_needed
     return max(needed, entry.fewest, _MOST) * entry.trial.work

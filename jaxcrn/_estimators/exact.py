@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcrn._errors import SimulationError
-from jaxcrn._estimators.method import Method, Solution
-from jaxcrn._estimators.probes import reconnoitre
-from jaxcrn._estimators.study import Study
+from jaxcrn._sampling.method import Method, Solution
+from jaxcrn._sampling.probes import reconnoitre
+from jaxcrn._sampling.study import Study
 
 _REACH = 6.0  # standard deviations that the set must span
+_PROBE_STEPS = np.int64(2**17)
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class Exact(Method):
                 f"{self.max_states:,}. Use method='auto', or crn.Exact(max_states=...)."
             )
 
-        if (guess := _states_needed(study)) > 2 * self.max_states:
+        guess = _states_needed(study)
+        if guess > 2 * self.max_states:
             raise too_many(f"about {guess:.0e}")
         found = solve(study.problem, study.inputs, self.max_states)
         if found is None:
@@ -52,11 +54,9 @@ def _states_needed(study: Study) -> float:
 
     # Paths of a stiff model are long, and the spread at an earlier time will do.
     for shortened in 1e-3 ** np.arange(4):
-        inputs = study.inputs._replace(
-            times=study.inputs.times * shortened, max_steps=np.int64(2**17)
-        )
+        inputs = study.inputs._replace(times=study.inputs.times * shortened, max_steps=_PROBE_STEPS)
         with suppress(SimulationError):  # the solver names any fault that is the model's
-            states, _ = reconnoitre(Study(study.problem, inputs, 0, False), 32)
+            states, _ = reconnoitre(Study(study.problem, inputs), 32)
             break
     else:
         return 0

@@ -8,20 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcrn._arrays import row
 from jaxcrn._engine import pool, random
-from jaxcrn._engine.launcher import Inputs
-from jaxcrn._engine.layouts import row
-from jaxcrn._engine.queue import capacity, drain
+from jaxcrn._engine.jobs import Inputs, Jobs
+from jaxcrn._engine.queue import drain
 from jaxcrn._engine.report import Report
 from jaxcrn._errors import ModelError
-from jaxcrn._estimators.method import Method, Plan
-from jaxcrn._estimators.plain import PlainSampler
-from jaxcrn._estimators.sampler import Draw, Sampler
-from jaxcrn._estimators.study import Study
+from jaxcrn._sampling.method import Estimator, Plan
+from jaxcrn._sampling.sampler import Draw, Sampler
+from jaxcrn._sampling.study import Study
 
 
 @dataclass(frozen=True)
-class FiniteDifference(Method):
+class FiniteDifference(Estimator):
     """Centred differences of coupled paths. **Biased**: the error bar leaves the bias out.
 
     Args:
@@ -38,9 +37,7 @@ class FiniteDifference(Method):
         if not isinstance(self.step, Real) or not 0 < self.step < 1:
             raise ModelError(f"step must lie between 0 and 1, not {self.step!r}")
 
-    def plan(self, study: Study) -> Plan:
-        if not study.problem.moves_paths:
-            return Plan(self, PlainSampler(study.problem))
+    def _plan_derivatives(self, study: Study) -> Plan:
         return Plan(self, DifferenceSampler(study.problem), np.float64(self.step))
 
 
@@ -56,14 +53,16 @@ class DifferenceSampler(Sampler):
     def capacity(self) -> int:
         problem = self.problem
         most = 1 << (32 * problem.program().lanes // problem.widths[-1]).bit_length()
-        return capacity(most, problem.target.memory, problem.outputs * self._legs)
+        return problem.target.capacity(most, problem.outputs * self._legs)
 
     @property
     def least(self) -> int:
-        return min(max(self.problem.program().lanes // self.problem.widths[-1], 2), self.capacity)
+        return self._least_for(self.problem.widths[-1])
 
     def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
-        problem, terms, wrt = self.problem, self.problem.terms, np.array(self.problem.wrt)
+        problem = self.problem
+        terms = self.problem.terms
+        wrt = np.array(self.problem.wrt)
         widths = tuning * problem.units(inputs)
         down = jnp.where(inputs.theta[wrt] == 0, 0, 0.5)  # how much of the width lies below
         sides = jnp.stack([1 - down, -down], axis=1) * widths[:, None]
@@ -72,12 +71,16 @@ class DifferenceSampler(Sampler):
             both = shifts[terms.rows, :, None] + shifts[terms.columns, None]
             shifts = both.reshape(len(both), 4, -1)
         values, report = self._run(inputs, keys, count, inputs.theta + shifts)
+
+        # The mean is read from the first parameter's job.
         if problem.order == 1:
-            mean = down[0] * values[0, ..., 0] + (1 - down[0]) * values[1, ..., 0]
-            return Draw((mean, (values[0] - values[1]) / widths), values[1, ..., 0], report)
-        diagonal = values[..., np.diag(terms.pair_number)]
-        mean = jnp.where(down[0] == 0, diagonal[3, ..., 0], diagonal[1, ..., 0])
-        gradient = (diagonal[0] - diagonal[3]) / (2 * widths)
+            above, below = values
+            mean = down[0] * above[..., 0] + (1 - down[0]) * below[..., 0]
+            return Draw((mean, (above - below) / widths), below[..., 0], report)
+        # On the diagonal, both shifts are in one parameter, so mixed ones cancel if centred.
+        above, middle, _, below = values[..., np.diag(terms.pair_number)]
+        mean = jnp.where(down[0] == 0, below[..., 0], middle[..., 0])
+        gradient = (above - below) / (2 * widths)
         hessian = values[0] - values[1] - values[2] + values[3]
         hessian /= widths[terms.rows] * widths[terms.columns]
         return Draw((mean, gradient, hessian), mean, report)
@@ -85,29 +88,29 @@ class DifferenceSampler(Sampler):
     def _run(
         self, inputs: Inputs, keys: Array, count: Array, thetas: Array
     ) -> tuple[Array, Report]:
-        """[leg, sample, time, column, job of the sample]"""
-        problem, each = self.problem, len(thetas)
+        """Runs `thetas` [job, leg, entry] for each sample: [leg, sample, time, column, job]."""
+        problem = self.problem
+        each = len(thetas)
         program = problem.program(legs=self._legs)
 
         def work(indices: Array, count: Array, so_far: Array) -> tuple[Array, Report]:
             sample, entry = jnp.divmod(indices, each)
-            jobs = pool.Jobs(
+            jobs = Jobs(
                 length=count,
                 key=random.branch(row(keys, sample), entry),
                 time=jnp.zeros(1),
-                state=jnp.tile(inputs.start, (1, self._legs, 1)),
+                state=jnp.tile(inputs.state, (1, self._legs, 1)),
                 theta=row(thetas, entry),
                 stops=inputs.times[None],
                 max_steps=inputs.max_steps,
             )
-            records, _, report = pool.run(program, jobs)
+            records, report = pool.run(program, jobs)
             values = problem.observe_all(records.states, inputs)
             return so_far.at[indices].set(values, mode="drop"), report
 
-        numbers = self._legs * (problem.times * len(inputs.start) + len(inputs.theta))
-        size = capacity(64 * program.lanes, problem.target.memory, numbers)
+        numbers = self._legs * (problem.times * len(inputs.state) + len(inputs.theta))
+        size = problem.target.capacity(64 * program.lanes, numbers)
         wanted = jnp.arange(len(keys) * each) < count * each
         start = jnp.zeros((len(wanted), problem.times, self._legs, problem.columns))
-        report = Report.empty(len(inputs.start), len(inputs.theta))
-        values, report = drain(wanted, size, work, start, report)
+        values, report = drain(wanted, size, work, start, Report.empty(inputs))
         return values.reshape(len(keys), each, *values.shape[1:]).transpose(3, 0, 2, 4, 1), report

@@ -8,19 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcrn._engine import pool, random
-from jaxcrn._engine.launcher import Inputs
-from jaxcrn._engine.queue import capacity
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
-from jaxcrn._estimators.method import Method, Plan, retuned
-from jaxcrn._estimators.plain import PlainSampler
-from jaxcrn._estimators.problem import from_start
-from jaxcrn._estimators.sampler import Draw, Sampler
-from jaxcrn._estimators.score import Score
-from jaxcrn._estimators.study import Study
+from jaxcrn._sampling.method import Estimator, Plan, retuned
+from jaxcrn._sampling.plain import PlainSampler
+from jaxcrn._sampling.sampler import Draw, Sampler
+from jaxcrn._sampling.score import Score
+from jaxcrn._sampling.study import Study
 
 
 @dataclass(frozen=True)
-class LikelihoodRatio(Method):
+class LikelihoodRatio(Estimator):
     """One path for each sample, weighed by its score. Unbiased, but noisy on long paths.
 
     It refuses a parameter that switches a reaction on, such as a rate constant of zero.
@@ -31,9 +29,7 @@ class LikelihoodRatio(Method):
     def suits(self, study: Study) -> bool:
         return study.problem.moves_paths
 
-    def plan(self, study: Study) -> Plan:
-        if not study.problem.moves_paths:
-            return Plan(self, PlainSampler(study.problem))
+    def _plan_derivatives(self, study: Study) -> Plan:
         return retuned(study, Plan(self, ScoreSampler(study.problem)))
 
 
@@ -49,10 +45,10 @@ class ScoreSampler(Sampler):
     def capacity(self) -> int:
         problem = self.problem
         each = problem.outputs + problem.times * (len(problem.dynamics.state) + self._score.size)
-        return capacity(32 * problem.program().lanes, problem.target.memory, each)
+        return problem.capacity(32, each)
 
     def work(self, steps: float) -> float:
-        return super().work(steps * (1 + self.problem.order / 2))
+        return super().work(steps * self._score.step_cost)
 
     def retune(self, tuning: Any, inputs: Inputs, key: Array) -> tuple[Any, Report]:
         paths = self.problem.program().lanes
@@ -61,10 +57,11 @@ class ScoreSampler(Sampler):
         return draw.observed.mean(axis=0), draw.report
 
     def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
-        problem, terms = self.problem, self.problem.terms
-        jobs = from_start(inputs, keys, count, inputs.times[None])
-        records, _, report = pool.run(self._score.program, jobs, self._score)
-        observed = problem.observe_all(records.states, inputs)[:, :, 0]
+        problem = self.problem
+        terms = self.problem.terms
+        jobs = inputs.paths(keys, count)
+        records, report = pool.run(self._score.program, jobs, self._score)
+        observed = problem.observe_paths(records.states, inputs)
         score, bend = self._score.read_all(records, inputs.theta, inputs.times)
         factors = [score]
         if problem.order == 2:

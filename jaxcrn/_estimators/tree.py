@@ -5,8 +5,9 @@ stratified times, where coupled pairs estimate Δ_k u. For a Hessian, each pair 
 coupled quadruples estimate Δ_k ∇u by the same formula.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,21 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcrn._arrays import gather_sums, row
 from jaxcrn._engine import pool, random
-from jaxcrn._engine.launcher import Inputs
-from jaxcrn._engine.layouts import row
-from jaxcrn._engine.queue import at_stops, capacity, drain, interleave
+from jaxcrn._engine.jobs import Inputs, Records
+from jaxcrn._engine.queue import drain
 from jaxcrn._engine.report import Report
-from jaxcrn._engine.terms import gather_sums
-from jaxcrn._estimators.method import Method, Plan
-from jaxcrn._estimators.plain import PlainSampler
-from jaxcrn._estimators.problem import from_start, nested
-from jaxcrn._estimators.sampler import Draw, Sampler
-from jaxcrn._estimators.study import Study
+from jaxcrn._sampling.method import Estimator, Plan
+from jaxcrn._sampling.sampler import Draw, Sampler
+from jaxcrn._sampling.study import Study
 
 
 @dataclass(frozen=True)
-class Tree(Method):
+class Tree(Estimator):
     """Nested coupled simulations. Unbiased, and valid even where a parameter is zero.
 
     Args:
@@ -48,9 +46,7 @@ class Tree(Method):
     def suits(self, study: Study) -> bool:
         return True
 
-    def plan(self, study: Study) -> Plan:
-        if not study.problem.moves_paths:
-            return Plan(self, PlainSampler(study.problem))
+    def _plan_derivatives(self, study: Study) -> Plan:
         return Plan(self, TreeSampler(study.problem, self.stops, self.reactions))
 
 
@@ -64,6 +60,39 @@ class _Branches(NamedTuple):
     weight: Array  # zero where nothing is to be followed
 
 
+class _Effects(NamedTuple):
+    """Of one more firing, for each branch. `gap` estimates Δ_k u, and `slopes` Δ_k ∇u."""
+
+    gap: Array  # [branch, time, column]
+    slopes: Array | None  # [branch, parameter, time, column], for a Hessian
+
+
+class _Stops(NamedTuple):
+    """The times of a job's branches merged with those of the outputs, and where each stands."""
+
+    times: Array
+    of_branches: Array
+    of_outputs: Array
+
+    @staticmethod
+    def at(places: Array, outputs: Array) -> "_Stops":
+        """`places` is [job, stop], increasing."""
+        branches = _time_at(places, outputs)
+        earlier = branches[:, :, None] <= outputs
+        of_branches = jnp.arange(branches.shape[1]) + jnp.sum(~earlier, axis=2)
+        of_outputs = jnp.arange(len(outputs)) + jnp.sum(earlier, axis=1)
+        jobs = jnp.arange(len(branches))[:, None]
+        times = jnp.zeros((len(branches), branches.shape[1] + len(outputs)))
+        times = times.at[jobs, of_branches].set(branches).at[jobs, of_outputs].set(outputs)
+        return _Stops(times, of_branches, of_outputs)
+
+
+def _pick(records: Records, where: Array) -> tuple[Array, Array]:
+    """The states at the stops `where` [job, index], and whether those were reached."""
+    jobs = jnp.arange(len(where))[:, None]
+    return records.states[jobs, where], records.reached[jobs, where]
+
+
 @dataclass(frozen=True)
 class TreeSampler(Sampler):
     stops: int
@@ -71,6 +100,7 @@ class TreeSampler(Sampler):
 
     @cached_property
     def _candidates(self) -> np.ndarray:
+        """The reactions that have a derivative."""
         return np.unique(self.problem.terms.slope_reaction)
 
     @property
@@ -78,12 +108,13 @@ class TreeSampler(Sampler):
         return min(len(self._candidates), self.most_picks)
 
     def _queue(self, lanes_deep: int, fan_out: int) -> int:
+        """The length of a queue whose jobs each have so many branches."""
         problem = self.problem
         terms = len(problem.terms.slope_reaction) + len(problem.terms.curvature_reaction)
         sums = problem.times * problem.columns * len(problem.wrt) ** (problem.order - 1)
         states = (self.stops + problem.times) * 2 * len(problem.dynamics.state)
         each = max(fan_out * max(terms, sums) + states, problem.outputs)
-        return capacity(lanes_deep * problem.program().lanes, problem.target.memory, each)
+        return problem.capacity(lanes_deep, each)
 
     @property
     def capacity(self) -> int:
@@ -91,51 +122,50 @@ class TreeSampler(Sampler):
 
     @property
     def least(self) -> int:
-        jobs = (self.stops * self._picks) ** self.problem.order
-        return min(max(4 * self.problem.program().lanes // jobs, 2), self.capacity)
+        return self._least_for((self.stops * self._picks) ** self.problem.order / 4)
 
     def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
-        problem, terms = self.problem, self.problem.terms
+        problem = self.problem
         strata = jnp.arange(self.stops)
         places = (strata + random.uniform(keys[:, None], strata)) / self.stops
-        stops, probe_at, time_at = interleave(_clock(places, inputs.times)[0], inputs.times)
-        records, _, report = pool.run(problem.program(), from_start(inputs, keys, count, stops))
-        observed = problem.observe_all(at_stops(records.states, time_at), inputs)[:, :, 0]
-        states, reached = (at_stops(x, probe_at) for x in (records.states, records.reached))
-        branches = self._branch(inputs, keys, places, states, reached, problem.order == 2)
-        (gaps, slopes_of_gaps), report = self._pairs(inputs, branches, report)
+        stops = _Stops.at(places, inputs.times)
+        records, report = pool.run(problem.program(), inputs.paths(keys, count, stops.times))
+        observed = problem.observe_paths(_pick(records, stops.of_outputs)[0], inputs)
 
-        def weigh(branches: _Branches, gaps: Array, slopes_of_gaps: Any) -> tuple[Array, ...]:
-            times = _clock(branches.place, inputs.times)[0]
-            where = branches.states[:, 0], inputs.theta, times
-            picks = branches.reaction[..., None]
-            slopes = jax.vmap(terms.slopes, (0, None, 0))(*where)[:, None]
-            slopes = (
-                jnp.where((picks == terms.slope_reaction), slopes, 0) * branches.weight[..., None]
-            )
-            slopes = terms.by_parameter(slopes.reshape(len(gaps), -1).T)
-            gradient = _contract(slopes, gaps)
-            if problem.order == 1:
-                return (jnp.moveaxis(gradient, 0, -1),)
-            bends = jax.vmap(terms.curvatures, (0, None, 0))(*where)[:, None]
-            bends = (
-                jnp.where(picks == terms.curvature_reaction, bends, 0) * branches.weight[..., None]
-            )
-            hessian = terms.by_pair(_contract(bends.reshape(len(gaps), -1).T, gaps))
-            hessian += terms.symmetrised(_contract(slopes, slopes_of_gaps))
-            return jnp.moveaxis(gradient, 0, -1), jnp.moveaxis(hessian, 0, -1)
+        states, reached = _pick(records, stops.of_branches)
+        branches = self._branch(inputs, keys, places, states, reached, curved=problem.order == 2)
+        effects, report = self._pairs(inputs, branches, report)
+        by_sample = jax.tree.map(lambda x: x.reshape(len(keys), -1, *x.shape[1:]), effects)
+        derivatives = jax.vmap(partial(self._weigh, inputs))(branches, by_sample)
+        return Draw((observed, *derivatives), observed, report)
 
-        by_sample = jax.tree.map(
-            lambda x: x.reshape(len(keys), -1, *x.shape[1:]), (gaps, slopes_of_gaps)
-        )
-        return Draw((observed, *jax.vmap(weigh)(branches, *by_sample)), observed, report)
+    def _weigh(self, inputs: Inputs, branches: _Branches, effects: _Effects) -> list[Array]:
+        """One sample's gradient, and its Hessian if wanted: [time, column, ...]."""
+        terms = self.problem.terms
+        times = _time_at(branches.place, inputs.times)
+
+        def weighted(derivatives: Callable[..., Array], reaction: np.ndarray) -> Array:
+            """[term, branch], where a branch has only the terms of its own reaction."""
+            values = jax.vmap(derivatives, (0, None, 0))(branches.states[:, 0], inputs.theta, times)
+            own = jnp.where(branches.reaction[..., None] == reaction, values[:, None], 0)
+            return (own * branches.weight[..., None]).reshape(len(effects.gap), -1).T
+
+        slopes = terms.by_parameter(weighted(terms.slopes, terms.slope_reaction))
+        orders = [jnp.tensordot(slopes, effects.gap, 1)]
+        if effects.slopes is not None:
+            curvatures = weighted(terms.curvatures, terms.curvature_reaction)
+            own = terms.by_pair(jnp.tensordot(curvatures, effects.gap, 1))
+            orders.append(own + terms.symmetrised(jnp.tensordot(slopes, effects.slopes, 1)))
+        return [jnp.moveaxis(order, 0, -1) for order in orders]
 
     def _branch(
         self, inputs: Inputs, keys: Array, places: Array, states: Array, live: Array, curved: bool
     ) -> _Branches:
         """Chooses the reactions to follow from each stop, and weighs them."""
-        terms, units = self.problem.terms, self.problem.units(inputs)
-        reactions, picks = len(self.problem.dynamics.laws), self._picks
+        terms = self.problem.terms
+        units = self.problem.units(inputs)
+        reactions = len(self.problem.dynamics.laws)
+        picks = self._picks
 
         def size(state: Array, time: Array) -> Array:
             slopes = abs(terms.slopes(state, inputs.theta, time)) * units[terms.slope_parameter]
@@ -172,49 +202,55 @@ class TreeSampler(Sampler):
         reaction, weight = (row(x.ravel(), indices) for x in branches[3:])
         return _Branches(random.branch(key, pick), place, states, reaction, weight)
 
-    def _pairs(self, inputs: Inputs, branches: _Branches, report: Report) -> tuple[Any, Report]:
-        """For each branch, estimates of Δ_k u [time, column] and Δ_k ∇u [parameter, ...]."""
-        problem, second = self.problem, self.problem.order == 2
-        program = problem.program(legs=2, merges=True)
+    def _pairs(
+        self, inputs: Inputs, branches: _Branches, report: Report
+    ) -> tuple[_Effects, Report]:
+        """Runs a pair for each branch."""
+        problem = self.problem
 
-        def work(indices: Array, count: Array, so_far: Any) -> tuple[Any, Report]:
-            pair = self._take(branches, indices)
-            start, state = _clock(pair.place, inputs.times)[0], pair.states[:, 0]
-            legs = jnp.stack([state + row(problem.terms.kinetics.changes, pair.reaction), state], 1)
-            if not second:
-                jobs = nested(inputs, pair.key, count, start, legs, inputs.times[None])
-                records, _, report = pool.run(program, jobs)
-                found = problem.gaps(inputs, start, records.states, records.reached)[:, :, 0], None
-            else:
-                offset = random.uniform(pair.key, 0)[:, None]
-                places = pair.place[:, None] + (jnp.arange(self.stops) + offset) / self.stops
-                stops, probe_at, time_at = interleave(_clock(places, inputs.times)[0], inputs.times)
-                jobs = nested(inputs, pair.key, count, start, legs, stops)
-                records, _, report = pool.run(program, jobs)
-                seen = records.states, records.reached
-                gaps = problem.gaps(inputs, start, *(at_stops(x, time_at) for x in seen))[:, :, 0]
-                probed = at_stops(seen[0], probe_at), at_stops(seen[1], probe_at)
-                slopes, report = self._quadruples(
-                    inputs, self._branch(inputs, pair.key, places, *probed, False), report
-                )
-                found = gaps, slopes
-            stored = jax.tree.map(
-                lambda old, new: old.at[indices].set(new, mode="drop"), so_far, found
-            )
+        def work(indices: Array, count: Array, so_far: _Effects) -> tuple[_Effects, Report]:
+            found, report = self._run_pairs(inputs, self._take(branches, indices), count)
+            stored = jax.tree.map(lambda a, b: a.at[indices].set(b, mode="drop"), so_far, found)
             return stored, report
 
-        total, outputs = branches.weight.size, (problem.times, problem.columns)
-        slopes = jnp.zeros((total, len(problem.wrt), *outputs)) if second else None
-        size = self._queue(64, self.stops) if second else self._queue(128, 1)
-        return drain(
-            branches.weight != 0, size, work, (jnp.zeros((total, *outputs)), slopes), report
+        total = branches.weight.size
+        outputs = (problem.times, problem.columns)
+        start = _Effects(jnp.zeros((total, *outputs)), None)
+        size = self._queue(128, 1)
+        if problem.order == 2:
+            start = start._replace(slopes=jnp.zeros((total, len(problem.wrt), *outputs)))
+            size = self._queue(64, self.stops)
+        return drain(branches.weight != 0, size, work, start, report)
+
+    def _run_pairs(self, inputs: Inputs, pair: _Branches, count: Array) -> tuple[_Effects, Report]:
+        problem = self.problem
+        program = problem.program(legs=2, merges=True)
+        start = _time_at(pair.place, inputs.times)
+        state = pair.states[:, 0]
+        legs = jnp.stack([state + row(problem.terms.kinetics.changes, pair.reaction), state], 1)
+        if problem.order == 1:
+            records, report = pool.run(program, inputs.nested(pair.key, count, start, legs))
+            gaps = problem.gaps(inputs, start, records.states, records.reached)
+            return _Effects(gaps[:, :, 0], None), report
+
+        offset = random.uniform(pair.key, 0)[:, None]
+        places = pair.place[:, None] + (jnp.arange(self.stops) + offset) / self.stops
+        stops = _Stops.at(places, inputs.times)
+        records, report = pool.run(
+            program, inputs.nested(pair.key, count, start, legs, stops.times)
         )
+        gaps = problem.gaps(inputs, start, *_pick(records, stops.of_outputs))
+        states, reached = _pick(records, stops.of_branches)
+        branches = self._branch(inputs, pair.key, places, states, reached, curved=False)
+        slopes, report = self._quadruples(inputs, branches, report)
+        return _Effects(gaps[:, :, 0], slopes), report
 
     def _quadruples(
         self, inputs: Inputs, branches: _Branches, report: Report
     ) -> tuple[Any, Report]:
         """For each pair, an estimate of ∇u on its first leg less that on its second."""
-        problem, terms = self.problem, self.problem.terms
+        problem = self.problem
+        terms = self.problem.terms
 
         def slopes_of(state: Array, time: Array, reaction: Array) -> Array:
             every = terms.slopes(state, inputs.theta, time)
@@ -222,16 +258,15 @@ class TreeSampler(Sampler):
 
         def work(indices: Array, count: Array, so_far: Array) -> tuple[Array, Report]:
             quad = self._take(branches, indices)
-            start = _clock(quad.place, inputs.times)[0]
-            slopes = jax.vmap(jax.vmap(slopes_of, (0, None, None)))(
-                quad.states, start, quad.reaction
-            )
+            start = _time_at(quad.place, inputs.times)
+            on_both_legs = jax.vmap(slopes_of, (0, None, None))
+            slopes = jax.vmap(on_both_legs)(quad.states, start, quad.reaction)
             # A leg with no derivative may lack the reactants, so it is left as it is.
             moves = jnp.any(slopes != 0, axis=2, keepdims=True)
             moved = quad.states + moves * row(terms.kinetics.changes, quad.reaction)[:, None]
             legs = jnp.stack([moved, quad.states], axis=2).reshape(len(indices), 4, -1)
-            jobs = nested(inputs, quad.key, count, start, legs, inputs.times[None])
-            records, _, report = pool.run(problem.program(legs=4, merges=True), jobs)
+            jobs = inputs.nested(quad.key, count, start, legs)
+            records, report = pool.run(problem.program(legs=4, merges=True), jobs)
             gaps = problem.gaps(inputs, start, records.states, records.reached)
             a, b = (slopes[:, leg, :, None, None] * gaps[:, None, :, leg] for leg in range(2))
             found = quad.weight[:, None, None, None] * (a - b)
@@ -241,8 +276,8 @@ class TreeSampler(Sampler):
         return drain(branches.weight != 0, self._queue(128, 1), work, start, report)
 
 
-def _contract(matrix: Array, values: Array) -> Array:
-    return jnp.tensordot(matrix, values, 1)
+def _time_at(place: Array, times: Array) -> Array:
+    return _clock(place, times)[0]
 
 
 def _clock(place: Array, times: Array) -> tuple[Array, Array]:

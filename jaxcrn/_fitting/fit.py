@@ -1,27 +1,28 @@
 """`fit`."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxcrn._engine.launcher import MAX_STEPS, Inputs
-from jaxcrn._errors import AccuracyWarning, ModelError, warn
-from jaxcrn._estimators.method import Method
-from jaxcrn._estimators.problem import Problem
-from jaxcrn._estimators.registry import method_for
-from jaxcrn._fitting import objective
+from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, warn
+from jaxcrn._estimators.auto import method_for
+from jaxcrn._fitting import objective, snapshots
+from jaxcrn._fitting.optimizers import optimizer_for
 from jaxcrn._fitting.search import Search
 from jaxcrn._fitting.simulator import Simulator
 from jaxcrn._fitting.space import Space
 from jaxcrn._fitting.uncertainty import assess
 from jaxcrn._formats.table import Table, read_table
-from jaxcrn._model.expression import Expr, multiply
-from jaxcrn._model.names import Names
 from jaxcrn._model.network import Network
 from jaxcrn._model.values import real_array
 from jaxcrn._results.fit import Comparison, Fit
-from jaxcrn._verbs import arguments
+from jaxcrn._runtime.launcher import MAX_STEPS
+from jaxcrn._sampling.method import Method
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._symbolic.expression import multiply
+from jaxcrn._verbs import arguments, seeds, selection
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.simulate import simulate
 
@@ -50,6 +51,9 @@ def fit(
 ) -> Fit:
     """Fits parameters to data, or tunes them to targets, starting from the network's values.
 
+        result = crn.fit(gene, "counts.csv", wrt=["km", "gm"])
+        result.parameters, result.stderr, result.network
+
     Args:
         network: The model.
         data: A CSV or .xlsx file, a DataFrame or a dict of columns: `time`, and a column for each
@@ -74,65 +78,67 @@ def fit(
     network = arguments.network_of(network, parameters)
     if (data is None) == (targets is None) or (targets is None) != (time is None):
         raise ModelError("give either data, or targets= with time=")
-    newton = isinstance(optimizer, str) and optimizer == "newton"
-    if not newton and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ModelError(
-            f"optimizer must be 'newton' or an optax one, as optax.adam(0.1), not {optimizer!r}"
-        )
-    iterations = (40 if newton else 1000) if max_iterations is None else max_iterations
-    limits = (
-        arguments.count_of("max_iterations", iterations, 0),
-        arguments.amount_of("timeout", np.inf if timeout is None else timeout),
-    )
+    optimizer = optimizer_for(optimizer)
+    iterations = optimizer.iterations if max_iterations is None else max_iterations
+    iterations = arguments.count_of("max_iterations", iterations, least=0)
+    timeout = arguments.amount_of("timeout", np.inf if timeout is None else timeout)
+    seed = seeds.seed_of(seed)
+
     if targets is None:
         table = read_table(data, [*network.species, *network.rules], decimal, encoding, sheet)
-        cells = objective.has_cells(table)
-        goal = objective.of_cells(table) if cells else objective.of_means(table)
+        goal = (
+            snapshots.of_cells(table) if snapshots.has_cells(table) else objective.of_means(table)
+        )
     else:
-        table, cells = _table_of(targets, time), False
+        table = _table_of(targets, time)
         goal = objective.of_targets(table)
-
-    order, seed = 2 if newton else 1, arguments.seed_of(seed)
-    columns: dict[str, Any] = arguments.observables_of(network, list(table.values))
-    entries, notes = arguments.wrt_of(network, wrt, columns, order)
-    space = Space(network, entries, bounds)
-    terms: tuple[Expr, ...] = tuple(
-        multiply(*(columns[name] for name in term)) for term in goal.terms
-    )
+    columns: dict[str, Any] = selection.observables_of(network, list(table.values))
+    entries, notes = selection.wrt_of(network, wrt, columns, optimizer.order)
     problem = Problem(
-        network._dynamics, terms, entries, order, len(goal.times), arguments.target_of("double")
+        dynamics=network._dynamics,
+        observables=tuple(multiply(*(columns[name] for name in term)) for term in goal.terms),
+        wrt=entries,
+        order=optimizer.order,
+        times=len(goal.times),
+        target=arguments.target_of("double"),
     )
-    inputs = Inputs(
-        network._theta,
-        network._start,
-        goal.times,
-        np.int64(arguments.count_of("max_steps", max_steps)),
-    )
+    inputs = arguments.inputs_of(network, goal.times, max_steps)
+    space = Space(network, entries, bounds)
     simulator = Simulator(problem, inputs, space, method_for(method), seed)
-
-    def with_simulated_weights(point: np.ndarray) -> objective.Objective:
-        options: Any = {"seed": simulator.seed(), "progress": False, "max_steps": max_steps}
-        paths = simulate(space.at(point), list(goal.times), _CELLS_FOR_WEIGHTS, **options)
-        simulator.steps += int(paths.events.sum())
-        return objective.of_cells(table, paths.__getitem__)
+    refine = partial(_reweighted, simulator, table) if snapshots.has_cells(table) else None
 
     with Progress(progress, "fit") as bar:
         bar.say("compiling and running pilots")
-        search = Search(simulator, goal, with_simulated_weights if cells else None, bar)
-        search.run(None if newton else optimizer, *limits)
+        search = Search(simulator, goal, refine, bar)
+        try:
+            search.run(optimizer, iterations, timeout)
+        except KeyboardInterrupt:
+            if not search.history:
+                raise
+            raise Interrupted(_result(search, table, seed, notes)) from None
     result = _result(search, table, seed, notes)
     for note in result.notes[len(notes) :]:
         warn(note, AccuracyWarning)
     return result
 
 
+def _reweighted(simulator: Simulator, table: Table, point: np.ndarray) -> objective.Objective:
+    """The objective for cells, with weights from those that the model gives at a point."""
+    paths = simulate(
+        simulator.space.at(point),
+        simulator.inputs.times,
+        _CELLS_FOR_WEIGHTS,
+        seed=simulator.seed(),
+        progress=False,
+        max_steps=simulator.inputs.max_steps,
+    )
+    simulator.steps += int(paths.events.sum())
+    return snapshots.of_cells(table, paths.__getitem__)
+
+
 def _table_of(targets: Any, time: Any) -> Table:
     times = arguments.times_of("time", time)
-    if (
-        not isinstance(targets, Mapping)
-        or not targets
-        or not all(isinstance(k, str) for k in targets)
-    ):
+    if not (isinstance(targets, Mapping) and targets and all(isinstance(k, str) for k in targets)):
         raise ModelError("targets must be a dict from formulas to values, such as {'P': 50}")
     values = {name: real_array(f"the target of '{name}'", value) for name, value in targets.items()}
     for name, value in values.items():
@@ -142,30 +148,26 @@ def _table_of(targets: Any, time: Any) -> Table:
 
 
 def _result(search: Search, table: Table, seed: int, notes: list[str]) -> Fit:
-    space, found = search.space, assess(search)
-    stretch, loose = space.stretch(search.point), np.asarray(found.loose.any(axis=0))
+    space = search.space
+    found = assess(search)
+    stretch = space.stretch(search.point)
+    loose = np.asarray(found.loose.any(axis=0))
     spread = np.sqrt(np.diag(found.covariance))
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = np.where(
-            loose | loose[:, None], np.nan, found.covariance / np.outer(spread, spread)
-        )
-
-    def by_name(values: np.ndarray) -> Names[float]:
-        return Names("parameter", dict(zip(space.names, values.tolist(), strict=True)))
-
+        correlation = found.covariance / np.outer(spread, spread)
+    unidentified = (
+        {name: share for name, share in space.by_name(direction).items() if share}
+        for direction in found.loose
+    )
     if search.verdict:
-        notes = [
-            *notes,
-            f"the fit did not converge: {search.verdict}. These values are not the best fit.",
-        ]
+        warning = f"the fit did not converge: {search.verdict}. These values are not the best fit."
+        notes = [*notes, warning]
     return Fit(
-        parameters=by_name(space.values(search.point)),
-        stderr=by_name(np.where(loose, np.inf, spread * stretch)),
-        simulation_stderr=by_name(np.sqrt(np.diag(found.simulation)) * stretch),
-        correlation=correlation,
-        unidentified=tuple(
-            {n: float(x) for n, x in zip(space.names, row, strict=True) if x} for row in found.loose
-        ),
+        parameters=space.by_name(space.values(search.point)),
+        stderr=space.by_name(np.where(loose, np.inf, spread * stretch)),
+        simulation_stderr=space.by_name(np.sqrt(np.diag(found.simulation)) * stretch),
+        correlation=np.where(loose | loose[:, None], np.nan, correlation),
+        unidentified=tuple(unidentified),
         converged=search.verdict is None,
         loss=max(search.history[-1].loss, 0.0),  # an unbiased estimate can fall below zero
         history=tuple(search.history),

@@ -16,40 +16,45 @@ from jaxcrn._fitting.simulator import GROUPS, Groups
 _ANCHOR = 0.25
 
 
-def pairwise(left: np.ndarray, right: np.ndarray) -> Any:
+def _across_groups(left: np.ndarray, right: np.ndarray) -> Any:
     """The mean of left[a]ᵀ right[b] over different groups a and b."""
     same = sum(a.T @ b for a, b in zip(left, right, strict=True))
     return (left.sum(axis=0).T @ right.sum(axis=0) - same) / (GROUPS * (GROUPS - 1))
 
 
 class Residuals:
+    """The residuals at one point, with the loss and its standard error."""
+
     def __init__(self, objective: Objective, means: Groups) -> None:
         self.means = means
         self.groups = means.orders[0] @ objective.weights.T - objective.target
         self.value = self.groups.mean(axis=0)
-        self.loss = float(pairwise(self.groups, self.groups)) / 2
+        self.loss = float(_across_groups(self.groups, self.groups)) / 2
         spread = np.cov(self.groups.T).reshape(len(self.value), -1) / GROUPS
         self.loss_error = float(np.sqrt(self.value @ spread @ self.value + np.sum(spread**2) / 2))
 
 
 class Local:
-    """
+    """The residuals at one point, with their derivatives.
+
     Attributes:
-        curvature: The Gauss-Newton matrix JᵀJ, without bias.
-        directions: Its eigenvectors, as columns.
-        blur: What the noise of J adds to its eigenvalues if it is not taken out.
+        slopes: J, [residual, coordinate].
+        sizes, directions: The eigenvalues of JᵀJ, without bias, and its eigenvectors as columns.
+        blur: What the noise of J adds to those eigenvalues if it is not taken out.
+        resolved: Which of them stand clear of that noise.
     """
 
     def __init__(self, objective: Objective, residuals: Residuals, derivatives: Groups) -> None:
-        self.objective, self.residuals, self.derivatives = objective, residuals, derivatives
+        self.objective = objective
+        self.residuals = residuals
+        self.derivatives = derivatives
         self.slope_groups = objective.weights @ derivatives.orders[1]
         self.slopes = self.slope_groups.mean(axis=0)
         self.gradient = self.slopes.T @ residuals.value
-        self.curvature = pairwise(self.slope_groups, self.slope_groups)
-        self.sizes, self.directions = np.linalg.eigh(self.curvature)
-        self.blur = (
-            np.sum((self.slope_groups @ self.directions).var(axis=0, ddof=1), axis=0) / GROUPS
-        )
+        curvature = _across_groups(self.slope_groups, self.slope_groups)
+        self.sizes, self.directions = np.linalg.eigh(curvature)
+        along_directions = self.slope_groups @ self.directions
+        self.blur = along_directions.var(axis=0, ddof=1).sum(axis=0) / GROUPS
         self.resolved = self.sizes > 6 * self.blur + 1e-12 * self.sizes[-1]
 
     @cached_property
@@ -59,14 +64,19 @@ class Local:
         return (self.directions * np.sqrt(pull)).T
 
     def residuals_after(self, step: Any, xp: Any = np) -> Any:
-        """To second order. A moment is close to a power of each rate, so a positive one is
-        extrapolated in logarithms, which holds over far longer steps."""
+        """To the order of the derivatives, in the arrays of the module `xp`.
+
+        A moment is close to a power of each rate, so a positive one is extrapolated in logarithms,
+        which holds over far longer steps.
+        """
         mean, slope, *bend = self._averages
-        linear = slope @ step
-        change = linear + (bend[0] @ step @ step / 2 if bend else 0)
         size = np.where(self._positive, mean, 1)
-        exponent = xp.clip(change / size - (linear / size) ** 2 / 2 * bool(bend), -20, 20)
-        change = xp.where(self._positive, size * xp.expm1(exponent), change)
+        change = linear = slope @ step
+        exponent = linear / size
+        if bend:
+            change = linear + bend[0] @ step @ step / 2
+            exponent = change / size - (linear / size) ** 2 / 2
+        change = xp.where(self._positive, size * xp.expm1(xp.clip(exponent, -20, 20)), change)
         return self.residuals.value + self.objective.weights @ change
 
     @cached_property
@@ -90,11 +100,11 @@ class Local:
         def stacked(step: np.ndarray) -> np.ndarray:
             return np.concatenate([self.residuals_after(step), self._anchor @ step]) / scale
 
-        # It takes its first radius from its start, and stalls if that is on a bound.
+        # SciPy stalls if it starts on a bound. It also takes its first radius from the size of its
+        # start, so the step is shifted by 1.
         start = np.clip(0, low + 1e-3 * (high - low), high - 1e-3 * (high - low))
-        step = (
-            least_squares(lambda x: stacked(x - 1), start + 1, "3-point", (low + 1, high + 1)).x - 1
-        )
+        shifted = least_squares(lambda x: stacked(x - 1), start + 1, "3-point", (low + 1, high + 1))
+        step = shifted.x - 1
         step = np.where(step - low < 1e-6, low, np.where(high - step < 1e-6, high, step))
         after = self.residuals_after(step)
         return step, float(self.residuals.value @ self.residuals.value - after @ after) / 2
@@ -105,11 +115,12 @@ class Local:
         through_slopes = self.residuals.value @ self.slope_groups
         return _covariance(through_means), _covariance(through_slopes)
 
-    def cost_of(self, gradient_noise: np.ndarray, free: np.ndarray) -> float:
-        """How much that noise raises the loss after a step in the free coordinates."""
-        matrix = self.slopes.T @ self.slopes + self._anchor.T @ self._anchor
+    def noise_costs(self, free: np.ndarray, residuals: Residuals | None = None) -> list[float]:
+        """How much each of those noises raises the loss after a step in the free coordinates."""
         kept = np.ix_(free, free)
-        return float(np.trace(np.linalg.solve(matrix[kept], gradient_noise[kept]))) / 2
+        matrix = (self.slopes.T @ self.slopes + self._anchor.T @ self._anchor)[kept]
+        noises = self.gradient_noises(residuals)
+        return [float(np.trace(np.linalg.solve(matrix, noise[kept]))) / 2 for noise in noises]
 
 
 def _covariance(groups: np.ndarray) -> np.ndarray:

@@ -3,22 +3,27 @@
 The spread of the groups gives the noise of whatever is computed from them, correlations and all.
 """
 
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcrn._engine.compiling import our_settings
-from jaxcrn._engine.launcher import Inputs, spans
+from jaxcrn._arrays import ceil_div
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._estimators.auto import Auto
-from jaxcrn._estimators.method import Method, Plan, Solution, retuned
-from jaxcrn._estimators.plain import PlainSampler
-from jaxcrn._estimators.problem import Problem
-from jaxcrn._estimators.sampler import InvalidMethodError, Sampler
-from jaxcrn._estimators.study import Stream, Study
 from jaxcrn._fitting.space import Space
+from jaxcrn._runtime.compiling import our_settings
+from jaxcrn._runtime.launcher import Span, spans
+from jaxcrn._sampling.method import Method, Plan, Solution, retuned
+from jaxcrn._sampling.plain import PlainSampler
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.sampler import InvalidMethodError, Sampler
+from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.validity import check_finite
 
 GROUPS = 16
 
@@ -36,28 +41,35 @@ class Groups(NamedTuple):
     work: float
 
 
-def _group_sums(sampler: Sampler, shared: Any, span: tuple[Array, Array]) -> tuple[Any, Report]:
-    (inputs, (tuning, stream)), (first, count) = shared, span
-    draw = sampler.draw(tuning, inputs, stream.keys(first, sampler.capacity), count)
+def _group_sums(sampler: Sampler, shared: Any, span: Span) -> tuple[Any, Report]:
+    """A kernel: the sum of each order for each group, and last one that shows if they are valid."""
+    inputs, (tuning, stream) = shared
+    draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
     index = jnp.arange(sampler.capacity)
-    member = (first.astype(np.int64) + index) % GROUPS == np.arange(GROUPS)[:, None]
-    parts = [
-        *sampler.problem.combine(draw.orders),
-        draw.observed if draw.scores is None else draw.scores,
-    ]
-    rows = [jnp.where((index < count)[:, None], x.reshape(len(index), -1), 0) for x in parts]
-    return [member.astype(np.float64) @ x for x in rows], draw.report
+    member = (span.first.astype(np.int64) + index) % GROUPS == np.arange(GROUPS)[:, None]
+    witness = draw.observed if draw.scores is None else draw.scores
+    parts = [*sampler.problem.combine(draw.orders), witness]
+    real = (index < span.length)[:, None]
+    rows = [jnp.where(real, part.reshape(len(index), -1), 0) for part in parts]
+    return [member.astype(np.float64) @ part for part in rows], draw.report
 
 
 class Simulator:
-    """
+    """Gives every estimate a seed of its own, and keeps one plan while the point moves.
+
     Attributes:
         steps: All simulation work so far.
     """
 
-    def __init__(self, problem: Problem, inputs: Inputs, space: Space, method: Method, seed: int):
-        self.problem, self.space, self.method, self.steps = problem, space, method, 0
-        self._inputs, self._seeds = inputs, np.random.default_rng(seed)
+    def __init__(
+        self, problem: Problem, inputs: Inputs, space: Space, method: Method, seed: int
+    ) -> None:
+        self.problem = problem
+        self.space = space
+        self.method = method
+        self.steps = 0
+        self.inputs = inputs
+        self._seeds = np.random.default_rng(seed)
         self._plan: Plan | None = None
         self._tuned_at = space.start
 
@@ -69,20 +81,18 @@ class Simulator:
         return int(self._seeds.integers(2**63))
 
     def _study(self, problem: Problem, point: np.ndarray) -> Study:
-        theta = self._inputs.theta.copy()
+        theta = self.inputs.theta.copy()
         theta[self.space.wrt] = self.space.values(point)
-        return Study(problem, self._inputs._replace(theta=theta), self.seed(), False)
+        return Study(problem, self.inputs._replace(theta=theta), self.seed())
 
     def plan_again(self) -> None:
         self._plan = None
 
     def means(self, point: np.ndarray, samples: int) -> Groups:
         """By plain averages."""
-        whole = self.problem
-        problem = Problem(whole.dynamics, whole.observables, (), 0, whole.times, whole.target)
-        return self._draw(
-            self._study(problem, point), Plan(self.method, PlainSampler(problem)), samples
-        )
+        problem = replace(self.problem, wrt=(), order=0)
+        plan = Plan(self.method, PlainSampler(problem))
+        return self._draw(self._study(problem, point), plan, samples)
 
     def derivatives(self, point: np.ndarray, samples: int) -> Groups:
         """In the coordinates of the space."""
@@ -92,16 +102,18 @@ class Simulator:
         except InvalidMethodError:
             if not isinstance(self.method, Auto):
                 raise
-            self.method, self._plan = self.method.fallback, None
+            self.method = self.method.fallback
+            self._plan = None
             groups = self._by_method(study, point, samples)
-        mean, stretch = groups.orders[0], self.space.stretch(point)
-        orders = [mean, groups.orders[1].reshape(*mean.shape, -1) * stretch]
+
+        mean, *flat = groups.orders
+        shaped = [mean, *(order.reshape(*mean.shape, -1) for order in flat)]
+        orders = self.problem.with_square_hessian(shaped)
+        stretch = self.space.stretch(point)
+        orders[1] = orders[1] * stretch
         if self.problem.order == 2:
-            second = groups.orders[2].reshape(*mean.shape, -1)[..., self.problem.terms.pair_number]
-            orders.append(
-                second * np.outer(stretch, stretch)
-                + orders[1][..., None] * np.diag(self.space.logged)
-            )
+            of_logarithms = orders[1][..., None] * np.diag(self.space.logged)
+            orders[2] = orders[2] * np.outer(stretch, stretch) + of_logarithms
         return groups._replace(orders=orders)
 
     def _by_method(self, study: Study, point: np.ndarray, samples: int) -> Groups:
@@ -111,22 +123,27 @@ class Simulator:
                 with our_settings():
                     orders = [np.ravel(x) for x in self.problem.combine(plan.orders)]
                 return Groups([np.tile(x, (GROUPS, 1)) for x in orders], samples, 0)
-            self._plan, self._tuned_at = plan, point
+            self._plan = plan
+            self._tuned_at = point
         elif abs(point - self._tuned_at).max() > _STALE:
-            self._plan, self._tuned_at = retuned(study, self._plan), point
+            self._plan = retuned(study, self._plan)
+            self._tuned_at = point
         return self._draw(study, self._plan, samples)
 
     def _draw(self, study: Study, plan: Plan, samples: int) -> Groups:
-        launcher, sampler, samples = study.launcher, plan.sampler, -(-samples // GROUPS) * GROUPS
-        before, shared = launcher.steps, (plan.tuning, Stream(np.uint64(study.seed), np.uint64(0)))
+        launcher = study.launcher
+        sampler = plan.sampler
+        each = ceil_div(samples, GROUPS)
+        samples = each * GROUPS
+        pilots = launcher.steps
         batches = spans(0, samples, sampler.capacity, sampler.least, launcher.workers)
-        sums: Any = None
-        for part in launcher.map(_group_sums, sampler, shared, batches):
-            sums = part if sums is None else [a + b for a, b in zip(sums, part, strict=True)]
+        parts = launcher.map(_group_sums, sampler, (plan.tuning, study.stream), batches)
+        sums = reduce(partial(jax.tree.map, np.add), parts)
         self.steps += launcher.steps
         if not all(np.isfinite(part).all() for part in sums):
             # The ordinary kernel knows how to name the cause.
-            for moments in study.batches(sampler, *shared, 0, samples, sampler.capacity):
-                study.check(moments, plan.method.name)
-        work = sampler.work((launcher.steps - before) / samples) * study.problem.program().step_cost
-        return Groups([part / (samples // GROUPS) for part in sums[:-1]], samples, work)
+            again = study.batches(sampler, plan.tuning, study.stream, 0, samples, sampler.capacity)
+            for moments in again:
+                check_finite(study, moments, plan.method.name)
+        work = sampler.work((launcher.steps - pilots) / samples) * study.problem.program().step_cost
+        return Groups([part / each for part in sums[:-1]], samples, work)

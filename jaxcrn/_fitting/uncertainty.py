@@ -1,11 +1,12 @@
 """How well the data fix the parameters, from the last estimates of a search."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcrn._errors import listing
 from jaxcrn._fitting.search import Search
+from jaxcrn._text import listing, quoted
 
 _INVOLVED = 0.1  # the least share of a direction that ties a parameter to it
 
@@ -26,37 +27,48 @@ class Uncertainty(NamedTuple):
 
 
 def assess(search: Search) -> Uncertainty:
-    local, noise, notes = search.local, search.objective.noise, []
+    local = search.local
+    noise = search.objective.noise
     count = len(search.objective.target)
     scatter = max(2 * local.residuals.loss, 0)
     spare = count - int(local.resolved.sum())
-    variance = 1.0 if noise is not None else scatter / spare if spare > 0 else np.nan
-    # Not fixed means a standard error above 1: in a rate, a factor of e.
-    fixed = local.resolved & (
-        local.sizes > np.nan_to_num(variance) * (noise is None or noise.any())
-    )
-    inverse = local.directions[:, fixed] / local.sizes[fixed] @ local.directions[:, fixed].T
-    simulation = inverse @ sum(local.gradient_noises()) @ inverse + np.outer(
-        search.leftover, search.leftover
-    )
-    meat = local.slopes.T @ (variance * np.eye(count) if noise is None else noise) @ local.slopes
+    notes = []
+
+    # A direction is not fixed if its standard error is above 1: in a rate, a factor of e.
+    if noise is None:  # the scatter about the fit stands in for it
+        variance = scatter / spare if spare > 0 else np.nan
+        noise = variance * np.eye(count)
+        least = np.nan_to_num(variance)
+    else:
+        least = 1 if noise.any() else 0  # targets have no noise
+    fixed = local.resolved & (local.sizes > least)
+    directions = local.directions[:, fixed]
+    inverse = directions / local.sizes[fixed] @ directions.T
+    of_data = inverse @ (local.slopes.T @ noise @ local.slopes) @ inverse
+    of_estimates = inverse @ sum(local.gradient_noises()) @ inverse
+    simulation = of_estimates + np.outer(search.leftover, search.leftover)
+
     loose = _readable(local.directions[:, ~fixed].T)
     notes += [_describe(direction, search.space.names) for direction in loose]
-    if np.isnan(variance):
+    if np.isnan(noise).any():
         notes.append("there are no more values than parameters, so errors need _se columns")
-    if search.verdict is None and noise is not None and (misfit := _misfit(search, scatter, spare)):
+    if misfit := _misfit(search, scatter, spare):
         notes.append(misfit)
-    ends = np.minimum(search.point - search.space.low, search.space.high - search.point) < 1e-9
-    if bound := [repr(name) for name, end in zip(search.space.names, ends, strict=True) if end]:
-        notes.append(f"{listing(bound)} stopped at a bound, where errors do not hold")
-    return Uncertainty(inverse @ meat @ inverse + simulation, simulation, loose, notes)
+    room = np.minimum(search.point - search.space.low, search.space.high - search.point)
+    if bound := list(compress(search.space.names, room < 1e-9)):
+        notes.append(f"{quoted(bound)} stopped at a bound, where errors do not hold")
+    return Uncertainty(of_data + simulation, simulation, loose, notes)
 
 
 def _misfit(search: Search, scatter: float, spare: int) -> str | None:
+    """A note if the search converged, and yet is further from the data than their noise allows."""
     from scipy.stats import chi2
 
-    noise, residuals = search.objective.noise, search.local.residuals
-    if noise is not None and not noise.any():
+    noise = search.objective.noise
+    residuals = search.local.residuals
+    if search.verdict or noise is None:
+        return None
+    if not noise.any():
         missed = scatter - 8 * residuals.loss_error > 1
         return "the targets cannot all be met: these values come closest" if missed else None
     if spare > 0 and chi2.sf(scatter - 6 * residuals.loss_error, spare) < 1e-5:
@@ -85,8 +97,7 @@ def _describe(direction: np.ndarray, names: list[str]) -> str:
         return f"the data do not determine {names[involved[0]]}"
     signs = np.sign(direction) * np.sign(direction[involved[0]])
     up, down = ([names[i] for i in involved if signs[i] == sign] for sign in (1, -1))
-    change = f"raising {listing(up)}" + (
-        f" while lowering {listing(down)}" if down else " together"
-    )
+    how = f"while lowering {listing(down)}" if down else "together"
+    change = f"raising {listing(up)} {how}"
     *others, last = (names[index] for index in involved)
     return f"{listing(others)} and {last} cannot be told apart: {change} fits as well"

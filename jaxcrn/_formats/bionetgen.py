@@ -1,12 +1,14 @@
 """Reads the .net files that BioNetGen generates."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 
 from jaxcrn._errors import ModelError, located
 from jaxcrn._formats.draft import CONCENTRATION_WARNING, Draft
-from jaxcrn._model.expression import (
+from jaxcrn._model.reaction import Reaction
+from jaxcrn._symbolic.expression import (
     TIME,
     Expr,
     add,
@@ -17,17 +19,26 @@ from jaxcrn._model.expression import (
     subtract,
     symbol,
 )
-from jaxcrn._model.operators import call, compute
-from jaxcrn._model.parser import parse
-from jaxcrn._model.reaction import Reaction
+from jaxcrn._symbolic.operators import call, compute
+from jaxcrn._symbolic.parser import parse
 
 _BLOCKS = ("parameters", "species", "groups", "functions", "reactions")
 # These describe the rules that the network came from. Volumes are already in its rates.
 _SOURCE_BLOCKS = (
-    *("molecule types", "observables", "reaction rules", "reactions text"),
-    *("compartments", "energy patterns", "population types", "population maps"),
+    "molecule types",
+    "observables",
+    "reaction rules",
+    "reactions text",
+    "compartments",
+    "energy patterns",
+    "population types",
+    "population maps",
 )
-_CONSTANTS = {"_pi": number(3.141592653589793), "_e": number(2.718281828459045), "time": TIME}
+_CONSTANTS = {"_pi": number(math.pi), "_e": number(math.e), "time": TIME}
+_DIRECTIVE = re.compile(r"\w+\(.*\);?")  # such as substanceUnits("Number"), outside any block
+_SPECIAL_LAW = re.compile(r"(?:(\S+)\*)?(Sat|MM|Hill)\s+(\w.*)")
+
+_Blocks = dict[str, list[tuple[int, str]]]  # the lines of each, after their numbers
 
 
 def read_net(text: str, size: float | None) -> Draft:
@@ -38,8 +49,8 @@ def read_net(text: str, size: float | None) -> Draft:
             raise ModelError(f"there is no '{name}' block. Is the file truncated?")
     reader.declare(blocks)
     for name in _BLOCKS:
-        for number_, line in blocks.get(name, ()):
-            with located(f"line {number_}"):
+        for place, line in blocks.get(name, ()):
+            with located(f"line {place}"):
                 getattr(reader, name)(*_indexed(line))
     if size is None and re.search(r'^\s*substanceUnits\("Concentration"\)', text, re.M):
         reader.draft.warnings.append(CONCENTRATION_WARNING)
@@ -47,6 +58,7 @@ def read_net(text: str, size: float | None) -> Draft:
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Without comments, and with continued lines joined."""
     start = ""
     for index, line in enumerate(text.split("\n"), 1):
         line = start + line.partition("#")[0].strip()
@@ -55,8 +67,9 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield index, line
 
 
-def _blocks(text: str) -> dict[str, list[tuple[int, str]]]:
-    blocks, current = dict[str, list[tuple[int, str]]](), None
+def _blocks(text: str) -> _Blocks:
+    blocks: _Blocks = {}
+    current = None
     for index, line in _lines(text):
         word, _, name = " ".join(line.replace("_", " ").split()).partition(" ")
         name = name.removeprefix("seed ")
@@ -69,9 +82,7 @@ def _blocks(text: str) -> dict[str, list[tuple[int, str]]]:
             blocks.setdefault(name, [])
         elif word == "end" and name == current:
             current = None
-        elif word in ("begin", "end") or (
-            current is None and not re.fullmatch(r"\w+\(.*\);?", line)
-        ):
+        elif word in ("begin", "end") or (current is None and not _DIRECTIVE.fullmatch(line)):
             raise ModelError(f"line {index}: '{line[:40]}' is out of place in a .net file")
         elif current:
             blocks[current].append((index, line))
@@ -83,6 +94,7 @@ def _blocks(text: str) -> dict[str, list[tuple[int, str]]]:
 
 
 def _indexed(line: str) -> tuple[str | None, str]:
+    """The number that a line starts with, if any, and the rest of it."""
     first, *rest = line.split(None, 1)
     return (str(int(first)), rest[0]) if first.isdecimal() and rest else (None, line)
 
@@ -104,7 +116,7 @@ class _Reader:
         self.macros: dict[str, tuple[list[str], Expr]] = {}
         self.meanings: dict[str, Expr] = {}
 
-    def declare(self, blocks: dict[str, list[tuple[int, str]]]) -> None:
+    def declare(self, blocks: _Blocks) -> None:
         """A formula may use a name that is defined further down."""
         for block in ("parameters", "groups", "functions"):
             for index, line in blocks.get(block, ()):
@@ -120,17 +132,17 @@ class _Reader:
         return substitute(parse(text, self._call), self.meanings)
 
     def _call(self, name: str, *args: Expr) -> Expr:
-        if name in self.macros and len(args) == len(self.macros[name][0]):
-            return substitute(
-                self.macros[name][1], dict(zip(self.macros[name][0], args, strict=True))
-            )
+        if name in self.macros:
+            arguments, body = self.macros[name]
+            if len(args) == len(arguments):
+                return substitute(body, dict(zip(arguments, args, strict=True)))
         if not args and (name in self.names or name in _CONSTANTS):
             return symbol(name)
+        if not args and name == "t":
+            return TIME
         if name in ("sum", "avg"):
             return divide(add(*args), number(len(args) if name == "avg" else 1))
-        return (
-            TIME if name == "t" and not args else call("round" if name == "rint" else name, *args)
-        )
+        return call("round" if name == "rint" else name, *args)
 
     def parameters(self, _: str | None, line: str) -> None:
         name, _arguments, text = _definition(line)
@@ -149,10 +161,12 @@ class _Reader:
 
     def species(self, index: str | None, line: str) -> None:
         pattern, *amount = line.split(None, 1)
-        name, index = pattern.replace("$", ""), index or str(len(self.by_index) + 1)
+        name = pattern.replace("$", "")
+        index = index or str(len(self.by_index) + 1)
         if name in self.draft.starts or index in self.by_index:
             raise ModelError(f"species {index}, '{name}', is defined twice")
-        name += "()" * (name in self.names)  # old files write a bare name, as its group may be
+        if name in self.names:  # old files write a bare name, which its group may have too
+            name += "()"
         self.by_index[index] = name
         self.draft.starts[name] = self._formula(amount[0] if amount else "0")
         if "$" in pattern:
@@ -173,13 +187,13 @@ class _Reader:
         fields = line.split(None, 2)
         if index is None or len(fields) < 3:
             raise ModelError("a reaction needs its number, reactants, products and rate")
-        reactants, products = (
-            [self._named(i) for i in f.split(",") if i != "0"] for f in fields[:2]
-        )
+        reactants, products = map(self._side, fields[:2])
         law = self.draft.in_molecules(self._rate(fields[2], reactants))
-        self.draft.reactions.append(
-            Reaction((Counter(reactants), Counter(products)), propensity=law, name=f"R{index}")
-        )
+        sides = Counter(reactants), Counter(products)
+        self.draft.reactions.append(Reaction(sides, propensity=law, name=f"R{index}"))
+
+    def _side(self, indices: str) -> list[str]:
+        return [self._named(index) for index in indices.split(",") if index != "0"]
 
     def _rate(self, text: str, reactants: list[str]) -> Expr:
         """Identical reactants count as n(n − 1), and the rate already has any factor of ½."""
@@ -189,11 +203,12 @@ class _Reader:
             divide(subtract(symbol(name), number(reactants[:place].count(name))), size)
             for place, name in enumerate(reactants)
         ]
-        special = re.fullmatch(r"(?:(\S+)\*)?(Sat|MM|Hill)\s+(\w.*)", text)
+        special = _SPECIAL_LAW.fullmatch(text)
         if not special:
             return multiply(self._formula(text), *falling)
-        kind, (rate, *constants) = special[2], map(self._formula, special[3].split())
-        rate = multiply(self._formula(special[1] or "1"), rate)
+        factor, kind, arguments = special.groups()
+        rate, *constants = map(self._formula, arguments.split())
+        rate = multiply(self._formula(factor or "1"), rate)
         if kind == "Sat" and len(constants) <= len(reactants):
             sums = (add(k, x) for k, x in zip(constants, whole, strict=False))
             return divide(multiply(rate, *falling), multiply(*sums)) if constants else rate
@@ -201,9 +216,13 @@ class _Reader:
             top, half = (call("pow", base, constants[1]) for base in (whole[0], constants[0]))
             return multiply(rate, divide(top, add(half, top)), *falling[1:])
         if kind == "MM" and len(constants) == 1 and len(reactants) > 1:
-            (km,), substrate, enzyme = constants, whole[0], add(*whole[1:])
-            gap = subtract(substrate, add(km, enzyme))
-            root = call("sqrt", add(multiply(gap, gap), multiply(number(4), substrate, km)))
-            free = divide(add(gap, root), number(2))
-            return divide(multiply(rate, enzyme, free), add(km, free))
+            return _michaelis_menten(rate, constants[0], whole[0], add(*whole[1:]))
         raise ModelError(f"the rate law {kind} has the wrong number of constants or reactants")
+
+
+def _michaelis_menten(rate: Expr, km: Expr, substrate: Expr, enzyme: Expr) -> Expr:
+    """BioNetGen's form, in which only the substrate that no enzyme holds counts."""
+    gap = subtract(substrate, add(km, enzyme))
+    root = call("sqrt", add(multiply(gap, gap), multiply(number(4), substrate, km)))
+    free = divide(add(gap, root), number(2))
+    return divide(multiply(rate, enzyme, free), add(km, free))

@@ -8,9 +8,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxcrn._errors import ModelError, listing
+from jaxcrn._errors import ModelError
 from jaxcrn._formats.text import MAX_BYTES, decode, read_bytes
+from jaxcrn._text import listing
 
+_LONGEST_PREAMBLE = 200  # rows above the header
 _TIME = re.compile(
     r"(times?|time[ _]?points?)([ _]*[(\[/,].*|[ _](in )?\w{1,7})?|t(\s*[(\[/].*)?", re.I
 )
@@ -32,30 +34,28 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None) -> Cells:
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ModelError("it is an old .xls workbook: save it as .xlsx or .csv")
-    return (
-        _workbook(data, sheet)
-        if data.startswith(b"PK\x03\x04")
-        else _delimited(decode(data, encoding))
-    )
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(data, sheet)
+    return _delimited(decode(data, encoding))
 
 
 def _from_header(rows: Iterable[tuple[str, list[Any]]], delimiter: str = "") -> Cells | None:
     """The header is the first row that names the time and something else, and has numbers below."""
     filled = [(place, row) for place, row in rows if any(_text(cell) for cell in row)]
-    for index, (_, row) in enumerate(filled[:200]):
+    for index, (_, row) in enumerate(filled[:_LONGEST_PREAMBLE]):
         header = [_text(cell) for cell in row]
         header[0] = header[0].lstrip("# ")
         times = [column for column, name in enumerate(header) if is_time(name)]
-        below = [
-            _text(c)
-            for _, r in filled[index + 1 : index + 2]
-            for n, c in enumerate(r)
-            if n in times
-        ]
+        following = filled[index + 1][1] if index + 1 < len(filled) else []
+        below = [_text(cell) for column, cell in enumerate(following) if column in times]
         if times and sum(map(bool, header)) > 1 and not any(map(is_time, below)):
-            body = [item for item in filled[index + 1 :] if not _text(item[1][0]).startswith("# ")]
+            body = [(place, row) for place, row in filled[index + 1 :] if not _is_comment(row)]
             return Cells(header, body, delimiter)
     return None
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return _text(row[0]).startswith("# ")
 
 
 def _text(cell: Any) -> str:
@@ -75,14 +75,13 @@ def _delimited(text: str) -> Cells:
             found.append(cells)
     if not found:
         raise _no_header()
-    # A title can pass for a header under the wrong delimiter, but the rows do not split under it.
-    return max(
-        found,
-        key=lambda cells: (
-            cells.delimiter != " "
-            and sum(len(row) > 1 for _, row in cells.rows) * 2 > len(cells.rows)
-        ),
-    )
+    return max(found, key=_splits_well)
+
+
+def _splits_well(cells: Cells) -> bool:
+    """A title can pass for a header under the wrong delimiter, but the rows do not split then."""
+    split = sum(len(row) > 1 for _, row in cells.rows)
+    return cells.delimiter != " " and 2 * split > len(cells.rows)
 
 
 def _workbook(data: bytes, sheet: str | None) -> Cells:
@@ -91,9 +90,8 @@ def _workbook(data: bytes, sheet: str | None) -> Cells:
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES:
             raise ModelError(f"it unpacks to more than the limit of {MAX_BYTES >> 20} MB")
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(data), data_only=x) for x in (True, False)
-        )
+        values = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
+        formulas = openpyxl.load_workbook(io.BytesIO(data))
     except ModelError:
         raise
     except Exception:  # damage shows as any of a dozen errors, from zipfile or openpyxl

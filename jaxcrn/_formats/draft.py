@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxcrn._errors import ModelError, listing
+from jaxcrn._errors import ModelError
 from jaxcrn._model.event import Event
-from jaxcrn._model.expression import Expr, divide, multiply, number, symbol
-from jaxcrn._model.lowering import Scope
 from jaxcrn._model.network import Network
-from jaxcrn._model.operators import call, compute
 from jaxcrn._model.reaction import Reaction
-from jaxcrn._model.values import WHOLE_TOLERANCE
+from jaxcrn._model.scope import Scope
+from jaxcrn._model.values import MAX_COUNT, WHOLE_TOLERANCE
+from jaxcrn._symbolic.expression import Expr, divide, multiply, number, symbol
+from jaxcrn._symbolic.operators import call, compute
+from jaxcrn._text import listing
 
 CONCENTRATION_WARNING = (
     "the model is written in concentrations, and its amounts are being read as numbers of "
@@ -23,7 +24,8 @@ CONCENTRATION_WARNING = (
 
 @dataclass
 class Draft:
-    """
+    """The arguments of a `Network`, as far as they have been read.
+
     Attributes:
         size: Molecules in one unit of the file's amounts.
         starts: In the file's amounts.
@@ -48,6 +50,9 @@ class Draft:
     def in_molecules(self, amount: Expr) -> Expr:
         return multiply(number(self.size), amount)
 
+    def scope(self) -> Scope:
+        return Scope(list(self.starts), dict.fromkeys(self.parameters, ()), self.rules)
+
     def network(self) -> Network:
         if not self.starts:
             raise ModelError("the model has no species")
@@ -65,14 +70,15 @@ class Draft:
 
     def _counts(self) -> Mapping[str, Any]:
         """A start that is made of parameters keeps following them."""
-        scope = Scope(list(self.starts), dict.fromkeys(self.parameters, ()), self.rules)
-        counts, rounded = dict[str, Any](), []
+        scope = self.scope()
+        counts: dict[str, Any] = {}
+        rounded = []
         for name, amount in self.starts.items():
             formula = scope.expand(self.in_molecules(amount))
             if others := sorted(formula.symbols.difference(self.parameters)):
                 raise ModelError(f"the start of '{name}' depends on the species {listing(others)}")
             value = float(compute(formula, self.parameters))
-            if not -WHOLE_TOLERANCE <= value < 2**53:
+            if not -WHOLE_TOLERANCE <= value < MAX_COUNT:
                 raise ModelError(f"'{name}' starts with {value:g} molecules, outside 0 to 2^53")
             whole = np.floor(value + 0.5)
             if abs(value - whole) > WHOLE_TOLERANCE + 8 * np.spacing(value):

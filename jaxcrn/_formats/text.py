@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from jaxcrn._errors import ModelError
@@ -31,31 +32,19 @@ def read_bytes(path: Path) -> bytes:
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise ModelError("the gzip file is truncated or damaged") from None
     except (OSError, ValueError) as error:
-        raise ModelError(
-            f"it cannot be read: {getattr(error, 'strerror', None) or error}"
-        ) from None
+        cause = getattr(error, "strerror", None) or error
+        raise ModelError(f"it cannot be read: {cause}") from None
     if len(data) > MAX_BYTES:
         raise ModelError(f"it is larger than the limit of {MAX_BYTES >> 20} MB")
     return data
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """By the file's own mark, else as UTF-8, else as it declares, else in Windows's code page.
-
-    Numbers and identifiers are ASCII, so a wrong guess at a code page can change only a label.
-    """
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:200]
-    if not marked and head.count(0) > len(head) // 3:
-        marked = "utf-16-be" if head[0] == 0 else "utf-16-le"
-    declared = _DECLARED.match(data)
-    guesses = ["utf-8", *([declared[1].decode()] if declared else []), "cp1252", "latin-1"]
-    for name in [encoding] if encoding else [marked] if marked else guesses:
-        try:
+    """With plain line ends, and no byte-order mark."""
+    for name in [encoding] if encoding else _likely_encodings(data):
+        with suppress(UnicodeError, LookupError):
             text = data.decode(name)
             break
-        except (UnicodeError, LookupError):
-            continue
     else:
         raise ModelError(f"it is not text in {name}, or it is truncated")
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
@@ -65,3 +54,18 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     if not text.strip():
         raise ModelError("the file is empty")
     return text
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    """The file's own mark; else UTF-8, then what it declares, then Windows's code page.
+
+    Numbers and identifiers are ASCII, so a wrong guess at a code page can change only a label.
+    """
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return [name]
+    head = data[:200]
+    if head.count(0) > len(head) // 3:  # ASCII in UTF-16 is half zeros
+        return ["utf-16-be" if head[0] == 0 else "utf-16-le"]
+    declared = _DECLARED.match(data)
+    return ["utf-8", *([declared[1].decode()] if declared else []), "cp1252", "latin-1"]

@@ -1,1 +1,1 @@
-"""Networks, reactions and formulas: immutable, and checked when built."""
+"""Networks, reactions and events: immutable, and checked when built."""

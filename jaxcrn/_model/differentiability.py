@@ -5,19 +5,20 @@ The estimators would report zero for such an effect, which is wrong, so none is 
 
 from collections.abc import Iterator, Mapping
 
-from jaxcrn._model.dynamics import Dynamics, entry_names
-from jaxcrn._model.expression import ZERO, Expr, nodes
+from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._model.function import Function
 from jaxcrn._model.network import Network
-from jaxcrn._model.operators import COMPARISONS, KINKS, LOGIC, REMAINDERS, STAIRCASES, compute
+from jaxcrn._symbolic.expression import ZERO, Expr, nodes
+from jaxcrn._symbolic.operators import COMPARISONS, KINKS, LOGIC, REMAINDERS, STAIRCASES, compute
 
 
 def obstacles(
     network: Network, observables: Mapping[str, Expr | Function], order: int
 ) -> dict[str, str]:
     """For each entry of θ with no derivative of this order, the reason: "it ..."."""
-    dynamics, found = network._dynamics, dict[str, str]()
-    values = dict(zip(dynamics.entries, network._theta, strict=True))
+    dynamics = network._dynamics
+    values = dynamics.by_entry(network._theta)
+    found: dict[str, str] = {}
 
     def block(entries: set[str], reason: str) -> None:
         found.update({entry: reason for entry in entries if entry not in found})
@@ -39,12 +40,11 @@ def obstacles(
 def _flaws(
     formula: Expr | Function, dynamics: Dynamics, values: Mapping[str, float], order: int
 ) -> Iterator[tuple[set[str], str]]:
+    """Each jump or corner in a formula, after the entries of θ that move it."""
     if isinstance(formula, Function):
-        for names, flaw in (
-            (formula.jumps, "jump"),
-            (formula.kinks if order > 1 else (), "corner"),
-        ):
-            yield {e for name in names for e in entry_names(name, dynamics.shapes[name])}, flaw
+        yield dynamics.entries_of(formula.jumps), "jump"
+        if order > 1:
+            yield dynamics.entries_of(formula.kinks), "corner"
         return
     for node in nodes(formula):
         if node.op in (*STAIRCASES, *REMAINDERS):
@@ -62,5 +62,7 @@ def _tests(node: Expr) -> list[Expr]:
     """The comparisons that a node makes, with a number that stands for a truth compared to 0."""
     if node.op in COMPARISONS:
         return [node]
-    truths = node.args if node.op in LOGIC else node.args[1::2] if node.op == "piecewise" else ()
+    if node.op not in (*LOGIC, "piecewise"):
+        return []
+    truths = node.args[1::2] if node.op == "piecewise" else node.args
     return [Expr("ne", (arg, ZERO)) for arg in truths if arg.op not in (*COMPARISONS, *LOGIC)]

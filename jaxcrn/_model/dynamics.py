@@ -6,15 +6,16 @@ their values have equal dynamics, and so share compiled kernels.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from jaxcrn._model.expression import Expr
 from jaxcrn._model.function import Function
-from jaxcrn._model.switching import instants, varies_between_switches
+from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.switching import instants, varies_between_switches
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Law:
     change: tuple[tuple[int, int], ...]
     propensity: Expr | Function
     bound: Expr | Function | None = None
+
+    @property
+    def consumed(self) -> list[tuple[int, int]]:
+        """The state entries that it lowers, and by how much."""
+        return [(entry, -change) for entry, change in self.change if change < 0]
 
     @cached_property
     def thinned(self) -> bool:
@@ -48,7 +54,8 @@ class Reset:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dynamics:
-    """
+    """The laws and events of a network, on a state vector and a parameter vector.
+
     Attributes:
         species: The first entries of the state.
         hidden: The remaining entries, with their starting values.
@@ -66,6 +73,7 @@ class Dynamics:
 
     @cached_property
     def state(self) -> dict[str, int]:
+        """The position in the state of each species and each hidden entry."""
         return {name: index for index, name in enumerate((*self.species, *self.hidden))}
 
     @cached_property
@@ -74,25 +82,28 @@ class Dynamics:
         names = (entry for item in self.shapes.items() for entry in entry_names(*item))
         return {name: index for index, name in enumerate(names)}
 
-    @cached_property
-    def trigger_instants(self) -> tuple[Expr, ...]:
-        return tuple(dict.fromkeys(t for reset in self.resets for t in instants(reset.trigger)))
+    def by_entry(self, theta: np.ndarray) -> dict[str, Any]:
+        """The entries of θ by name."""
+        return dict(zip(self.entries, theta, strict=True))
 
     @cached_property
     def instants(self) -> tuple[Expr, ...]:
         """The times at which a trigger or a propensity switches."""
-        formulas = [law.propensity for law in self.laws if isinstance(law.propensity, Expr)]
-        found = [t for formula in formulas for t in instants(formula)]
-        return tuple(dict.fromkeys([*self.trigger_instants, *found]))
+        formulas = [reset.trigger for reset in self.resets]
+        formulas += [law.propensity for law in self.laws if isinstance(law.propensity, Expr)]
+        return tuple(dict.fromkeys(time for formula in formulas for time in instants(formula)))
 
     @cached_property
     def thinned(self) -> bool:
         return any(law.thinned for law in self.laws)
 
+    def entries_of(self, parameters: Iterable[str]) -> set[str]:
+        return {entry for name in parameters for entry in entry_names(name, self.shapes[name])}
+
     def entries_read(self, formula: Expr | Function) -> set[str]:
         """The entries of θ that a formula or function depends on."""
         if isinstance(formula, Function):
-            return {e for name in formula.reads for e in entry_names(name, self.shapes[name])}
+            return self.entries_of(formula.reads)
         return {name for name in formula.symbols if name in self.entries}
 
     def state_read(self, formula: Expr | Function) -> set[int]:
@@ -106,6 +117,7 @@ class Dynamics:
 
     @cached_property
     def digest(self) -> str:
+        """Stands for all of it in comparisons, and is the same in every process."""
         laws = [(law.label, law.change, str(law.propensity), str(law.bound)) for law in self.laws]
         # A model may have its own `time`, which is written like the built-in one.
         timed = [law.propensity.uses_time for law in self.laws]
@@ -123,6 +135,7 @@ class Dynamics:
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The name of a scalar, or `w[0,0]`, `w[0,1]` and so on for an array."""
     if not shape:
         return [name]
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 
 from jaxcrn._errors import ModelError, located
-from jaxcrn._model.expression import Expr
 from jaxcrn._model.names import Names
-from jaxcrn._model.parser import Formula, as_expr
+from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.parser import Formula, as_expr
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -49,17 +50,17 @@ class Event:
             if not isinstance(assignments, Mapping):
                 raise ModelError("the assignments must be a dict, such as {'X': 0}")
             values = {target: as_expr(value) for target, value in assignments.items()}
-            fields = {
-                "trigger": as_expr(trigger),
-                "assignments": Names("target", values),
-                "name": name,
-                "fires_at_start": bool(fires_at_start),
-                "priority": float(priority),
-                "persistent": bool(persistent),
-                "values_from_trigger": bool(values_from_trigger),
-            }
-        for field, value in fields.items():
-            object.__setattr__(self, field, value)
+            if not isinstance(priority, Real):
+                raise ModelError(f"the priority must be a number, not {priority!r}")
+            vars(self).update(  # the class is frozen
+                trigger=as_expr(trigger),
+                assignments=Names("target", values),
+                name=name,
+                fires_at_start=bool(fires_at_start),
+                priority=float(priority),
+                persistent=bool(persistent),
+                values_from_trigger=bool(values_from_trigger),
+            )
 
     @property
     def label(self) -> str:

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,10 @@ import numpy as np
 from jax.extend import core
 
 from jaxcrn._errors import ModelError
+from jaxcrn._model.dataflow import TIME, Dataflow
 from jaxcrn._model.names import Names
 
 Shapes = Mapping[str, tuple[int, ...]]
-
-_TIME = "\0time"  # no parameter can have this name
-_JUMPS = {"lt", "le", "gt", "ge", "eq", "floor", "ceil", "round", "sign", "stop_gradient"}
-_KINKS = {"max", "min", "abs", "clamp"}
 
 
 class Function:
@@ -39,18 +36,17 @@ class Function:
         self._source = source
         self._arity = _arity(source, arities)
         self._shapes = dict(shapes)
-        self.species, self.parameters = tuple(species), tuple(shapes)
+        self.species = tuple(species)
+        self.parameters = tuple(shapes)
         self._traces: dict[Any, core.ClosedJaxpr] = {}
         trace = self.trace(np.float64)
-        sources = [frozenset([label]) for label in (*species, *shapes, _TIME)]
-        jumps: set[str] = set()
-        kinks: set[str] = set()
-        (flow,) = _follow(trace.jaxpr, [_Flow(s, s) for s in sources], jumps, kinks)
-        self.uses_time = _TIME in flow.any
-        self.reads = flow.any.intersection(shapes)
-        self.species_read = flow.any.intersection(species)
-        self.jumps = self.reads & (jumps | (flow.any - flow.smooth))
-        self.kinks = self.reads & kinks
+        flow = Dataflow(trace.jaxpr, [*species, *shapes, TIME])
+        reach, smooth = flow.result
+        self.uses_time = TIME in reach
+        self.reads = reach.intersection(shapes)
+        self.species_read = reach.intersection(species)
+        self.jumps = self.reads & (flow.jumps | (reach - smooth))
+        self.kinks = self.reads & flow.kinks
         self.digest = _digest(trace)
 
     def trace(self, real: Any) -> core.ClosedJaxpr:
@@ -102,12 +98,14 @@ def _arity(source: Callable[..., Any], allowed: range) -> int:
         except TypeError:
             continue
         following = list(signature.parameters)[count : count + 1]
-        return count + (following in (["t"], ["time"]) and count + 1 in allowed)
+        time_has_a_default = following in (["t"], ["time"]) and count + 1 in allowed
+        return count + 1 if time_has_a_default else count
     forms = " or ".join(f"({', '.join('xpt'[:count])})" for count in allowed)
     raise ModelError(f"the function must take {forms}, but takes {signature}")
 
 
 def _digest(trace: core.ClosedJaxpr) -> str:
+    """Of the program's text, less its addresses, and of every constant, which the text rounds."""
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(trace.jaxpr)).encode())
     pending: list[Any] = [trace]
     while pending:
@@ -121,34 +119,3 @@ def _digest(trace: core.ClosedJaxpr) -> str:
                 digest.update(np.asarray(constant).tobytes())
             pending += [[*eqn.invars, *eqn.params.values()] for eqn in item.eqns]
     return digest.hexdigest()[:32]
-
-
-class _Flow(NamedTuple):
-    """The arguments that reach a value at all, and by a path autodiff follows."""
-
-    any: frozenset[str] = frozenset()
-    smooth: frozenset[str] = frozenset()
-
-
-def _follow(jaxpr: Any, inputs: list[_Flow], jumps: set[str], kinks: set[str]) -> list[_Flow]:
-    flows = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(var: Any) -> _Flow:
-        return _Flow() if isinstance(var, core.Literal) else flows.get(var, _Flow())
-
-    for eqn in jaxpr.eqns:
-        args, name = [read(var) for var in eqn.invars], eqn.primitive.name
-        if name == "jit":
-            results = _follow(eqn.params["jaxpr"].jaxpr, args, jumps, kinks)
-        else:
-            reach = frozenset().union(*(arg.any for arg in args))
-            smooth = frozenset().union(*(arg.smooth for arg in args))
-            if _TIME in reach and name in {*_JUMPS, "rem"} - {"stop_gradient"}:
-                jumps |= reach
-            if _TIME in reach and (name in _KINKS or "relu" in str(eqn.params.get("call_jaxpr"))):
-                kinks |= reach
-            real = any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
-            flow = _Flow(reach, smooth if real and name not in _JUMPS else frozenset())
-            results = [flow] * len(eqn.outvars)
-        flows.update(zip(eqn.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]

@@ -6,16 +6,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxcrn._errors import ModelError, listing, located, unknown_name
+from jaxcrn._errors import ModelError, located, unknown_name
+from jaxcrn._model import description
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._model.event import Event
-from jaxcrn._model.expression import Expr
-from jaxcrn._model.lowering import Scope, lower
+from jaxcrn._model.lowering import lower
 from jaxcrn._model.names import Names
-from jaxcrn._model.operators import compute
-from jaxcrn._model.parser import Formula, as_expr
 from jaxcrn._model.reaction import Reaction
+from jaxcrn._model.scope import Scope
 from jaxcrn._model.values import parameter_value, whole_counts
+from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.operators import compute
+from jaxcrn._symbolic.parser import Formula, as_expr
+from jaxcrn._text import listing
 
 T = TypeVar("T")
 
@@ -36,6 +39,7 @@ class Network:
         notes: What a reader split, rounded or left out.
 
     Each argument is kept, read-only and in the order given, as the attribute of the same name.
+    `print(network)` shows all of them.
     """
 
     species: Mapping[str, int]
@@ -63,24 +67,23 @@ class Network:
         name: str | None = None,
         notes: Iterable[str] = (),
     ) -> None:
-        species, given = _by_name("species", species), _by_name("parameters", parameters)
+        species = _by_name("species", species)
+        parameters = _by_name("parameters", parameters)
         rules = _by_name("rules", rules)
-        _check_distinct({"species": species, "parameter": given, "rule": rules})
+        _check_distinct({"species": species, "parameter": parameters, "rule": rules})
         if not species:
             raise ModelError("a network needs at least one species, as in species={'X': 0}")
-        derived = {key: value for key, value in given.items() if isinstance(value, str | Expr)}
-        values = {key: parameter_value(key, v) for key, v in given.items() if key not in derived}
-        formulas = {}
-        for key, formula in {**derived, **rules}.items():
-            with located(f"the definition of '{key}'"):
-                formulas[key] = as_expr(formula)
+        values, formulas = _values_and_formulas(parameters, rules)
         fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
         for key in fixed:
             if key not in species:
                 raise unknown_name("species", key, species)
-        reactions, events = _list_of(Reaction, reactions), _list_of(Event, events)
-        scope = Scope(tuple(species), {key: np.shape(v) for key, v in values.items()}, formulas)
-        vars(self).update(
+        reactions = _list_of(Reaction, reactions)
+        events = _list_of(Event, events)
+
+        shapes = {key: np.shape(value) for key, value in values.items()}
+        scope = Scope(tuple(species), shapes, formulas)
+        self._store(
             reactions=reactions,
             rules=Names("rule", formulas),
             events=events,
@@ -101,14 +104,16 @@ class Network:
 
         A number given for a derived parameter cuts it loose from its formula.
         """
-        species, parameters = _by_name("species", species), _by_name("parameters", parameters)
+        species = _by_name("species", species)
+        parameters = _by_name("parameters", parameters)
         for key in species:
             if key in self.parameters:
                 raise ModelError(f"'{key}' is a parameter, not a species")
             if key not in self.species:
                 raise unknown_name("species", key, self.species)
         starts = {**self.species, **self._starts_as_given, **species}
-        values, redefined = dict(self.parameters), {}
+        values = dict(self.parameters)
+        redefined = {}
         for key, value in parameters.items():
             if isinstance(value, str | Expr) or self._is_derived(key):
                 self._check_is_parameter(key)
@@ -130,6 +135,19 @@ class Network:
         changed._set_values(starts, values)
         return changed
 
+    def to_dict(self) -> dict[str, Any]:
+        """The model as plain lists, numbers and text, ready for JSON."""
+        return {
+            "name": self.name,
+            "species": dict(self.species),
+            "fixed": list(self.fixed),
+            "parameters": {key: np.asarray(v).tolist() for key, v in self.parameters.items()},
+            "rules": {key: str(rule) for key, rule in self.rules.items()},
+            "reactions": [description.of_reaction(reaction) for reaction in self.reactions],
+            "events": [description.of_event(event) for event in self.events],
+            "notes": list(self.notes),
+        }
+
     def _is_derived(self, key: str) -> bool:
         rule = self._scope.rules.get(key)
         return rule is not None and not rule.uses_time and rule.symbols.isdisjoint(self.species)
@@ -148,7 +166,8 @@ class Network:
     def _assign(self, values: dict[str, Any], key: str, given: object) -> None:
         """Sets a parameter, or one entry such as `w[0,1]`, keeping its shape."""
         self._check_is_parameter(key)
-        value, shape = parameter_value(key, given), np.shape(values.get(key, 0.0))
+        value = parameter_value(key, given)
+        shape = np.shape(values.get(key, 0.0))
         if np.shape(value) != shape:
             raise ModelError(f"parameter '{key}' has shape {shape}, not {np.shape(value)}")
         if key not in values:
@@ -159,9 +178,10 @@ class Network:
         values[key] = value
 
     def _set_values(self, starts: Mapping[str, Any], values: Mapping[str, Any]) -> None:
-        vars(self)["parameters"] = Names("parameter", values)
-        entries = dict(zip(self._dynamics.entries, self._theta, strict=True))
-        counts, formulas = {}, {}
+        self._store(parameters=Names("parameter", values))
+        entries = self._dynamics.by_entry(self._theta)
+        counts = {}
+        formulas = {}
         for key, start in starts.items():
             if isinstance(start, str | Expr):
                 with located(f"the starting count of '{key}'"):
@@ -176,8 +196,15 @@ class Network:
                     "For a start that differs by sample, pass start= to simulate."
                 )
             counts[key] = int(count)
-        vars(self).update(species=Names("species", counts), _start_formulas=formulas)
-        vars(self)["_starts_as_given"] = {key: starts[key] for key in formulas}
+        self._store(
+            species=Names("species", counts),
+            _start_formulas=formulas,
+            _starts_as_given={key: starts[key] for key in formulas},
+        )
+
+    def _store(self, **attributes: object) -> None:
+        """Sets attributes while the network is being built, which `__setattr__` refuses."""
+        vars(self).update(attributes)
 
     @property
     def _theta(self) -> np.ndarray:
@@ -192,13 +219,12 @@ class Network:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Network cannot be changed: use network.replace(...) for a copy")
 
+    def __str__(self) -> str:
+        return description.as_text(self.to_dict())
+
     def __repr__(self) -> str:
         title = f" {self.name!r}" if self.name else ""
-        events = f", {len(self.events)} events" if self.events else ""
-        return (
-            f"<Network{title}: {len(self.species)} species, {len(self.reactions)} reactions, "
-            f"{len(self.parameters)} parameters{events}>"
-        )
+        return f"<Network{title}: {description.sizes(vars(self))}>"
 
 
 def _by_name(what: str, given: object) -> dict[str, Any]:
@@ -220,8 +246,22 @@ def _check_distinct(groups: Mapping[str, Iterable[str]]) -> None:
                 raise ModelError(f"'{name}' is both a {kinds[name]} and a {kind}: rename one")
 
 
+def _values_and_formulas(
+    parameters: Mapping[str, Any], rules: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Expr]]:
+    """The parameters that are numbers; and those that are derived, followed by the rules."""
+    derived = {key: value for key, value in parameters.items() if isinstance(value, str | Expr)}
+    values = {key: parameter_value(key, v) for key, v in parameters.items() if key not in derived}
+    formulas = {}
+    for key, formula in {**derived, **rules}.items():
+        with located(f"the definition of '{key}'"):
+            formulas[key] = as_expr(formula)
+    return values, formulas
+
+
 def _list_of(kind: type[T], given: object) -> tuple[T, ...]:
-    items = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else None
-    if items is None or not all(isinstance(item, kind) for item in items):
-        raise ModelError(f"{kind.__name__.lower()}s must be a list of crn.{kind.__name__}(...)")
-    return items
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        items = tuple(given)
+        if all(isinstance(item, kind) for item in items):
+            return items
+    raise ModelError(f"{kind.__name__.lower()}s must be a list of crn.{kind.__name__}(...)")

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxcrn._errors import ModelError, located
-from jaxcrn._model.expression import Expr, divide, multiply, number, subtract, symbol
 from jaxcrn._model.names import Names
-from jaxcrn._model.parser import NAME, Formula, as_expr
+from jaxcrn._symbolic.expression import Expr, divide, multiply, number, subtract, symbol
+from jaxcrn._symbolic.parser import NAME, Formula, as_expr
 
 MAX_ORDER = 100
 
@@ -58,16 +58,14 @@ class Reaction:
             if callable(rate):
                 raise ModelError("a function gives the whole propensity: pass it as propensity=")
             constant = None if rate is None else as_expr(rate)
-            fields = {
-                "reactants": Names("reactant", reactants),
-                "products": Names("product", products),
-                "rate": constant,
-                "propensity": _law(propensity) or mass_action(as_expr(constant), reactants),
-                "bound": _law(bound),
-                "name": name,
-            }
-        for field, value in fields.items():
-            object.__setattr__(self, field, value)
+            vars(self).update(  # the class is frozen
+                reactants=Names("reactant", reactants),
+                products=Names("product", products),
+                rate=constant,
+                propensity=_mass_action(constant, reactants) if constant else _law(propensity),
+                bound=_law(bound),
+                name=name,
+            )
 
     @property
     def equation(self) -> str:
@@ -89,7 +87,7 @@ class Reaction:
         return f"Reaction({self.equation!r}, {law}{name})"
 
 
-def mass_action(rate: Expr, reactants: Mapping[str, int]) -> Expr:
+def _mass_action(rate: Expr, reactants: Mapping[str, int]) -> Expr:
     """`rate` times the number of distinct ways to pick the reactants."""
     if sum(reactants.values()) > MAX_ORDER:
         raise ModelError(f"mass action takes at most {MAX_ORDER} reactant molecules")
@@ -103,8 +101,9 @@ def _law(given: Any) -> Any:
 
 
 def _sides(equation: object) -> tuple[dict[str, int], ...]:
-    if isinstance(equation, tuple) and [isinstance(s, Mapping) for s in equation] == [True, True]:
-        return tuple(_whole_numbers(side) for side in equation)
+    match equation:
+        case (Mapping() as reactants, Mapping() as products):
+            return _whole_numbers(reactants), _whole_numbers(products)
     if not isinstance(equation, str):
         raise ModelError("the equation must be text, such as 'A + B -> C'")
     if re.search("<-|<=>|⇌|↔", equation):

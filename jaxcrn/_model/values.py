@@ -1,5 +1,6 @@
 """Checks the numbers that users give for counts and parameters."""
 
+import reprlib
 from typing import Any
 
 import jax
@@ -12,16 +13,18 @@ WHOLE_TOLERANCE = 1e-9
 
 
 def real_array(what: str, value: object) -> np.ndarray:
+    """Finite doubles. `what` names the value in an error."""
     if isinstance(value, jax.core.Tracer):
         raise ModelError(
             f"{what} is being traced by JAX. Inside jit, vmap or grad, use crn.expectation."
         )
     try:
         array = np.asarray(value)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
+    except (TypeError, ValueError):  # a ragged list, say
+        array = np.empty(0, object)
     if array.dtype.kind not in "biuf":
-        raise ModelError(f"{what} must be a number or an array of numbers, not {value!r}")
+        shown = reprlib.repr(value)
+        raise ModelError(f"{what} must be a number or an array of numbers, not {shown}")
     if not np.isfinite(array).all():
         raise ModelError(f"{what} must be finite, not {array[~np.isfinite(array)].flat[0]}")
     return array.astype(np.float64)

@@ -1,5 +1,6 @@
 """Figures, panels and labels."""
 
+import math
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,11 +18,9 @@ def panels(count: int, size: tuple[float, float], ax: Any = None) -> tuple[Figur
     if ax is not None:
         return ax.figure, [ax]
     if count > MOST_PANELS:
-        raise ModelError(
-            f"this plot would have {count} panels: pick out at most {MOST_PANELS} first"
-        )
+        raise ModelError(f"this plot would have {count} panels: pick out at most {MOST_PANELS}")
     columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
@@ -33,4 +32,5 @@ def label(name: object, longest: int = 40) -> str:
     """A user's name as plain text: matplotlib reads $ as mathematics, and hides a leading _."""
     text = str(name) if len(str(name)) <= longest else str(name)[: longest - 1] + "…"
     text = "".join(character if character.isprintable() else "?" for character in text)
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import SymLogNorm
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
@@ -17,39 +17,46 @@ def draw(
     kind: str, value: np.ndarray, stderr: np.ndarray, labels: Sequence[Any], caption: str, ax: Any
 ) -> Figure:
     """Arrays are [time, observable, ...], and `labels` has the names along each axis."""
-    times, (observables, *names) = labels[0], ([label(x, 28) for x in axis] for axis in labels[1:])
-    suffix = f", {caption}" if caption else ""
-    if kind == "mean" and len(times) == 1:
+    times = labels[0]
+    observables, *names = ([label(name, 28) for name in axis] for axis in labels[1:])
+    if kind in ("mean", "gradient") and len(times) > 1:
+        figure, axes = panels(len(observables), (5.2, 3.4), ax)
+        for index, (panel, observable) in enumerate(zip(axes, observables, strict=True)):
+            _curves(panel, times, value[:, index], stderr[:, index], *names)
+            subject = f"Gradient of E[{observable}]" if names else f"E[{observable}]"
+            panel.set_title(f"{subject}, {caption}" if caption else subject)
+    elif kind == "mean":
         figure, (panel,) = panels(1, (5.2, 1.4 + 0.4 * len(observables)), ax)
         _bars(panel, value[0], stderr[0], observables)
         panel.set(title=f"Means at time {times[0]:g}", xlabel=f"mean ({_BARS})")
-    elif kind in ("mean", "gradient") and len(times) > 1:
-        figure, axes = panels(len(observables), (5.2, 3.4), ax)
-        for index, panel in enumerate(axes):
-            curves = (x[:, index].reshape(len(times), -1).T for x in (value, stderr))
-            for curve, error, name in zip(*curves, names[0] if names else [None], strict=True):
-                (line,) = panel.plot(times, curve, marker="o", markersize=3, label=name)
-                panel.fill_between(
-                    times, curve - 2 * error, curve + 2 * error, color=line.get_color(), alpha=0.2
-                )
-            subject = (
-                f"Gradient of E[{observables[index]}]" if names else f"E[{observables[index]}]"
-            )
-            panel.set(title=subject + suffix, xlabel="time (bands: ±2 standard errors)")
-            if names:
-                panel.legend(frameon=False, fontsize="small", ncols=1 + len(names[0]) // 8)
     else:
-        cells, side = list(np.ndindex(value.shape[:2])), min(len(names[0]), 24)
-        size = (
-            (3.2 + 0.5 * side, 2.4 + 0.45 * side) if kind == "matrix" else (5.6, 1.6 + 0.3 * side)
-        )
-        figure, axes = panels(len(cells), size, ax)
-        for panel, cell in zip(axes, cells, strict=True):
-            _PANELS[kind](panel, value[cell], stderr[cell], *names)
-            noun = "Gradient" if kind == "gradient" else "Hessian"
-            subject = f"{noun} of E[{observables[cell[1]]}] at time {times[cell[0]]:g}"
-            panel.set_title(subject + suffix.replace(", ", "\n", 1))
+        cells = list(np.ndindex(value.shape[:2]))
+        figure, axes = panels(len(cells), _panel_size(kind, len(names[0])), ax)
+        noun = "Gradient" if kind == "gradient" else "Hessian"
+        for panel, (time, index) in zip(axes, cells, strict=True):
+            _PANELS[kind](panel, value[time, index], stderr[time, index], *names)
+            subject = f"{noun} of E[{observables[index]}] at time {times[time]:g}"
+            panel.set_title(f"{subject}\n{caption}" if caption else subject)
     return figure
+
+
+def _panel_size(kind: str, parameters: int) -> tuple[float, float]:
+    side = min(parameters, 24)
+    return (3.2 + 0.5 * side, 2.4 + 0.45 * side) if kind == "matrix" else (5.6, 1.6 + 0.3 * side)
+
+
+def _curves(
+    panel: Any, times: Any, value: np.ndarray, stderr: np.ndarray, names: Sequence[str] = ()
+) -> None:
+    """Against time: a mean, or a curve for each parameter."""
+    curves = value.reshape(len(times), -1).T
+    errors = 2 * stderr.reshape(len(times), -1).T
+    for curve, error, name in zip(curves, errors, names or [""], strict=True):
+        (line,) = panel.plot(times, curve, marker="o", markersize=3, label=name)
+        panel.fill_between(times, curve - error, curve + error, color=line.get_color(), alpha=0.2)
+    panel.set_xlabel("time (bands: ±2 standard errors)")
+    if names:
+        panel.legend(frameon=False, fontsize="small", ncols=1 + len(names) // 8)
 
 
 def _bars(panel: Any, value: np.ndarray, stderr: np.ndarray, names: Sequence[str]) -> None:
@@ -63,20 +70,7 @@ def _bars(panel: Any, value: np.ndarray, stderr: np.ndarray, names: Sequence[str
 
 def _matrix(panel: Any, value: np.ndarray, stderr: np.ndarray, rows: Any, columns: Any) -> None:
     noise = (abs(value) <= 2 * stderr) & (stderr > 0)
-    clear = abs(value[~noise & (value != 0)])
-    top = abs(value).max() or 1
-    # Entries span decades, which a linear scale would show as one corner and a blank.
-    wide = len(clear) and top > 30 * np.median(clear) / 3
-    scale = (
-        {
-            "norm": SymLogNorm(
-                10 ** np.floor(np.log10(max(clear.min(), top / 1e4))), vmin=-top, vmax=top
-            )
-        }
-        if wide
-        else {"vmin": -top, "vmax": top}
-    )
-    image = panel.imshow(np.where(noise, 0, value), cmap="RdBu_r", **scale)
+    image = panel.imshow(np.where(noise, 0, value), cmap="RdBu_r", norm=_colour_scale(value, noise))
     panel.figure.colorbar(image, ax=panel, shrink=0.8)
     for (row, column), entry in np.ndenumerate(value):
         if noise[row, column]:
@@ -93,17 +87,26 @@ def _matrix(panel: Any, value: np.ndarray, stderr: np.ndarray, rows: Any, column
     panel.set_xlabel("hatched: within 2 standard errors of 0" if noise.any() else "")
 
 
+def _colour_scale(value: np.ndarray, noise: np.ndarray) -> Normalize:
+    """Entries may span decades, which a linear scale would show as one corner and a blank."""
+    clear = abs(value[~noise & (value != 0)])
+    top = abs(value).max() or 1
+    if not len(clear) or top <= 10 * np.median(clear):
+        return Normalize(-top, top)
+    linear_below = 10 ** np.floor(np.log10(max(clear.min(), top / 1e4)))
+    return SymLogNorm(linear_below, vmin=-top, vmax=top)
+
+
 def _eigenvalues(panel: Any, value: np.ndarray, stderr: np.ndarray, names: Any, _: Any) -> None:
-    sizes, vectors = (x[..., ::-1] for x in np.linalg.eigh(value))
+    def leading(vector: np.ndarray) -> str:
+        sizes = abs(vector)
+        return ", ".join(names[i] for i in np.argsort(-sizes)[:2] if sizes[i] > 0.3 * sizes.max())
+
+    values, vectors = (x[..., ::-1] for x in np.linalg.eigh(value))
     # To first order, and as if the entries' errors were independent.
-    errors = np.sqrt(
-        np.einsum("ik,ij,jk->k", vectors**2, stderr**2 * (2 - np.eye(len(value))), vectors**2)
-    )
-    leading = (
-        [names[i] for i in np.argsort(-abs(v))[:2] if abs(v[i]) > 0.3 * abs(v).max()]
-        for v in vectors.T
-    )
-    _bars(panel, sizes, errors, [", ".join(lead) for lead in leading])
+    variances = stderr**2 * (2 - np.eye(len(value)))
+    errors = np.sqrt(np.einsum("ik,ij,jk->k", vectors**2, variances, vectors**2))
+    _bars(panel, values, errors, [leading(vector) for vector in vectors.T])
     panel.set(xlabel=f"eigenvalue ({_BARS})", ylabel="mostly along")
 
 

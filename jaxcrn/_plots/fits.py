@@ -21,36 +21,36 @@ def draw(
     shown = list(columns.items())[: MOST_PANELS - 2]
     figure, (*axes, of_loss, of_parameters) = panels(len(shown) + 2, (4.6, 3.2))
     for panel, (name, (times, values, errors, paths)) in zip(axes, shown, strict=True):
-        moments = np.unique(times)
-        if len(moments) < len(times):
+        if len(np.unique(times)) < len(times):
             band(panel, grid, paths, "C0", None)
-            cells = [values[times == time] for time in moments]
-            ends = np.array([np.percentile(x, [5, 95]) for x in cells]).T
-            panel.vlines(moments, *ends, color="black", linewidth=0.8)
-            panel.plot(
-                moments, [x.mean() for x in cells], "ko", markersize=4, label="data, likewise"
-            )
+            _cells(panel, times, values)
         else:
             panel.plot(grid, paths.mean(axis=0), linewidth=2.2, label="model")
-            panel.errorbar(
-                times, values, np.nan_to_num(errors), fmt="ko", markersize=4, label="data"
-            )
+            errors = np.nan_to_num(errors)
+            panel.errorbar(times, values, errors, fmt="ko", markersize=4, label="data")
         panel.set(title=label(name), xlabel="time")
     axes[0].legend(frameon=False, fontsize="small")
-    _history(
-        of_loss, {"": np.maximum(losses, 1e-3)}, "Loss" if converged else "Loss (not converged)"
-    )
+    title = "Loss" if converged else "Loss (not converged)"
+    _history(of_loss, {"": np.maximum(losses, 1e-3)}, title)
     _history(of_parameters, parameters, "Parameters")
     if len(parameters) <= 12:
         of_parameters.legend(frameon=False, fontsize="small", ncols=1 + len(parameters) // 4)
     return figure
 
 
+def _cells(panel: Any, times: np.ndarray, values: np.ndarray) -> None:
+    """Their mean at each time, and their range from 5 to 95%."""
+    moments = np.unique(times)
+    cells = [values[times == time] for time in moments]
+    ends = np.array([np.percentile(x, [5, 95]) for x in cells]).T
+    panel.vlines(moments, *ends, color="black", linewidth=0.8)
+    panel.plot(moments, [x.mean() for x in cells], "ko", markersize=4, label="data, likewise")
+
+
 def _history(panel: Any, series: Mapping[str, Any], title: str) -> None:
     for name, values in series.items():
-        panel.plot(
-            values, marker="o" if len(values) < 50 else None, markersize=3, label=label(name, 16)
-        )
+        marker = "o" if len(values) < 50 else None
+        panel.plot(values, marker=marker, markersize=3, label=label(name, 16))
     positive = all(np.min(values) > 0 for values in series.values())
     panel.set(title=title, xlabel="iteration", yscale="log" if positive else "linear")
     panel.xaxis.get_major_locator().set_params(integer=True)

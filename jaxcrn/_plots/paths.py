@@ -17,7 +17,8 @@ def draw(
     """Each series is [sample, time]."""
     figure, axes = panels(len(series) if ax is None else 1, (4.4, 3.1), ax)
     for index, (name, values) in enumerate(series.items()):
-        panel, colour = axes[index % len(axes)], f"C{index % 10}"
+        panel = axes[index % len(axes)]
+        colour = f"C{index % 10}"
         if kind == "paths":
             _paths(panel, times, values, colour, None if ax is None else label(name))
         else:

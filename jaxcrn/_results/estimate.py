@@ -1,6 +1,6 @@
 """A mean, a gradient or a Hessian, with its standard errors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -81,16 +81,18 @@ class Estimate(Run, Summarised):
         listed: tuple[bool, bool],
         run: Run,
     ) -> "Estimate":
+        """Arrays are [time, observable, ...]. `listed` says which of those two axes are kept."""
         axes = [
             Axis("time", tuple(times), listed[0]),
             Axis("observable", tuple(observables), listed[1]),
         ]
         axes += [Axis(name, tuple(parameters), True) for name in _PARAMETER_AXES]
-        kept, result = tuple(slice(None) if present else 0 for present in listed), None
+        kept = tuple(slice(None) if present else 0 for present in listed)
+        result = None
         for order, (value, error) in enumerate(zip(values, errors, strict=True)):
             result = Estimate(
                 **vars(run),
-                value=value[kept] + 0.0,
+                value=value[kept] + 0.0,  # which turns -0.0 into 0.0
                 stderr=error[kept],
                 order=order,
                 parameters=parameters,
@@ -129,7 +131,8 @@ class Estimate(Run, Summarised):
 
     def __getitem__(self, keys: Any) -> "Estimate":
         """Names pick parameters or an observable. Numbers and slices index the axes in order."""
-        result, passed = self, set[str]()
+        result = self
+        passed: set[str] = set()
         for key in keys if isinstance(keys, tuple) else (keys,):
             free = [axis for axis in result._axes if axis.present and axis.name not in passed]
             if not free:
@@ -147,9 +150,8 @@ class Estimate(Run, Summarised):
         if lower is not None and axis.name not in _PARAMETER_AXES:
             lower = lower._take(axis, index)
         axes = tuple(new if old is axis else old for old in self._axes)
-        return replace(
-            self, value=self.value[where], stderr=self.stderr[where], _axes=axes, _lower=lower
-        )
+        value = self.value[where]
+        return replace(self, value=value, stderr=self.stderr[where], _axes=axes, _lower=lower)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -158,22 +160,18 @@ class Estimate(Run, Summarised):
         return np.array(self.value, dtype)
 
     def _full(self) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the error, with every axis."""
         shape = [len(axis.labels) for axis in self._axes]
         return np.reshape(self.value, shape), np.reshape(self.stderr, shape)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, ready for JSON."""
         fields = {"value": self.value, "stderr": self.stderr, "names": self.names}
-        lower = {}
         for name in ("mean", "gradient")[: self.order]:
-            part = getattr(self, name)
-            lower[name] = {"value": part.value, "stderr": part.stderr}
-        labels = {
-            "times": self.times,
-            "observables": self.observables,
-            "parameters": self.parameters,
-        }
-        return jsonable({**fields, **lower, **labels, **self._run()})  # type: ignore[return-value]
+            lower = getattr(self, name)
+            fields[name] = {"value": lower.value, "stderr": lower.stderr}
+        fields.update(times=self.times, observables=self.observables, parameters=self.parameters)
+        return jsonable(fields | self._run())
 
     def _run(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Run.__annotations__}
@@ -183,24 +181,20 @@ class Estimate(Run, Summarised):
         import xarray
 
         dims = [axis.name for axis in self._axes if axis.present]
-        coords = {
-            name: list(labels) if present else labels[0] for name, labels, present in self._axes
-        }
+        coords = {a.name: list(a.labels) if a.present else a.labels[0] for a in self._axes}
         # NetCDF holds neither truth values nor lists of text.
         attrs = {key: int(v) if isinstance(v, bool) else v for key, v in self._run().items()}
         attrs["notes"] = "\n".join(self.notes)
-        return xarray.Dataset(
-            {"value": (dims, self.value), "stderr": (dims, self.stderr)}, coords, attrs
-        )
+        variables = {"value": (dims, self.value), "stderr": (dims, self.stderr)}
+        return xarray.Dataset(variables, coords, attrs)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each entry, with its `value` and `stderr`."""
         import pandas
 
         axes = [axis for axis in self._axes if axis.present] or self._axes[1:2]
-        index = pandas.MultiIndex.from_product(
-            [a.labels for a in axes], names=[a.name for a in axes]
-        )
+        names, labels, _ = zip(*axes, strict=True)
+        index = pandas.MultiIndex.from_product(labels, names=names)
         columns = {"value": np.ravel(self.value), "stderr": np.ravel(self.stderr)}
         frame = pandas.DataFrame(columns, index if len(axes) > 1 else index.get_level_values(0))
         frame.attrs.update(self._run())
@@ -220,7 +214,7 @@ class Estimate(Run, Summarised):
             raise unknown_name("kind of plot", kind, kinds)
         if kind == "eigenvalues" and self._axes[2].labels != self._axes[3].labels:
             raise ModelError("eigenvalues need the same parameters on both axes")
-        caption = ", ".join(filter(None, [self._variable(), "biased" * self.biased]))
+        caption = ", ".join(filter(None, [self._variable(), "biased" if self.biased else ""]))
         labels = [axis.labels for axis in self._axes]
         return estimates.draw(kind or kinds[0], *self._full(), labels, caption, ax)
 
@@ -228,37 +222,34 @@ class Estimate(Run, Summarised):
         return "in log parameters" if self.scale == "log" and self.order else ""
 
     def _summary(self) -> tuple[list[Table], list[str]]:
-        cells = np.vectorize(with_error, otypes=[object])(*self._full())
-        times, tables = [f"{time:g}" for time in self.times], []
-
-        def add(subject: str, corner: str, rows: Sequence[str], columns: Any, cells: Any) -> None:
-            body = [[name, *row] for name, row in zip(rows, cells, strict=True)]
-            title = f"{_NOUNS[self.order]} {subject} {self._variable()}".strip()
-            tables.append(Table(title, [[corner, *columns], *body]))
-
-        if self.order == 0:
-            add("", "time", times, self.observables, cells)
-        for column, label in enumerate(self.observables if self.order else ()):
-            names = self._axes[2].labels
-            if self.order == 1 and len(times) > 1:
-                add(f"of E[{label}]", "time", times, names, cells[:, column])
-                continue
-            for row, time in enumerate(times):
-                columns = self._axes[3].labels if self.order == 2 else ["derivative"]
-                add(
-                    f"of E[{label}] at time {time}",
-                    "",
-                    names,
-                    columns,
-                    cells[row, column].reshape(len(names), -1),
-                )
-        lines = [f"Method: {self.method}. ± is the solver's tolerance."]
         if self.samples:
             work = f"{self.samples:,} samples, {self.steps:.2g} steps, seed {self.seed}"
             lines = [f"Method: {self.method}, {work}. ± is one standard error."]
+        else:
+            lines = [f"Method: {self.method}. ± is the solver's tolerance."]
         if self.biased:
             lines.append("This estimate is biased, and ± leaves the bias out.")
-        return tables, lines + [f"Note: {note}" for note in self.notes]
+        return list(self._tables()), lines + [f"Note: {note}" for note in self.notes]
+
+    def _tables(self) -> Iterator[Table]:
+        cells = np.vectorize(with_error, otypes=[object])(*self._full())
+        times = [f"{time:g}" for time in self.times]
+
+        def titled(subject: str) -> str:
+            return " ".join(filter(None, [_NOUNS[self.order], subject, self._variable()]))
+
+        if self.order == 0:
+            yield Table.of(titled(""), times, self.observables, cells, corner="time")
+            return
+        names = self._axes[2].labels
+        columns = self._axes[3].labels if self.order == 2 else ["derivative"]
+        for label, by_time in zip(self.observables, cells.swapaxes(0, 1), strict=True):
+            if self.order == 1 and len(times) > 1:
+                yield Table.of(titled(f"of E[{label}]"), times, names, by_time, corner="time")
+                continue
+            for time, block in zip(times, by_time, strict=True):
+                title = titled(f"of E[{label}] at time {time}")
+                yield Table.of(title, names, columns, block.reshape(len(names), -1))
 
 
 def _find(axes: Sequence[Axis], name: str) -> tuple[Axis, Any]:

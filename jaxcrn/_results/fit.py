@@ -11,13 +11,16 @@ from jaxcrn._errors import ModelError
 from jaxcrn._model.network import Network
 from jaxcrn._results.paths import Paths
 from jaxcrn._results.text import Summarised, Table, jsonable, with_error
+from jaxcrn._text import counted
 
 if TYPE_CHECKING:
     import pandas
     import xarray
     from matplotlib.figure import Figure
 
-_MOST_CORRELATIONS = 12
+_MOST_CORRELATIONS = 12  # parameters, in a printed table
+_PLOTTED_TIMES = 61
+_PLOTTED_PATHS = 2000
 
 
 class Iteration(NamedTuple):
@@ -75,7 +78,7 @@ class Fit(Summarised):
     notes: tuple[str, ...]
     _logged: np.ndarray
     _data: Mapping[str, Comparison]
-    _simulate: Callable[..., Paths]
+    _simulate: Callable[..., Paths]  # handed in, since results cannot import the verbs
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -86,7 +89,8 @@ class Fit(Summarised):
         """A confidence interval for each parameter, symmetric in its logarithm."""
         if not 0 < level < 1:
             raise ModelError(f"level must lie between 0 and 1, not {level!r}")
-        sides, found = NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 1]), {}
+        sides = NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 1])
+        found = {}
         for (name, value), logged in zip(self.parameters.items(), self._logged, strict=True):
             reach = sides * self.stderr[name]
             low, high = value * np.exp(reach / value) if logged else value + reach
@@ -98,8 +102,8 @@ class Fit(Summarised):
         skipped = ("network", "history")
         fields = {k: v for k, v in vars(self).items() if k[0] != "_" and k not in skipped}
         history = [iteration._asdict() for iteration in self.history]
-        whole = {**fields, "names": self.names, "intervals": self.intervals(), "history": history}
-        return {name: jsonable(value) for name, value in whole.items()}
+        fields.update(names=self.names, intervals=self.intervals(), history=history)
+        return jsonable(fields)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each parameter, with its `value`, `stderr`, and 95% `low` and `high`."""
@@ -120,32 +124,36 @@ class Fit(Summarised):
         from jaxcrn._plots import fits
 
         end = max(column.times.max(initial=0) for column in self._data.values())
-        paths = self._simulate(self.network, np.linspace(0, end, 61), 2000, seed=self.seed)
+        times = np.linspace(0, end, _PLOTTED_TIMES)
+        paths = self._simulate(self.network, times, _PLOTTED_PATHS, seed=self.seed)
         panels = {name: (*column, paths[name]) for name, column in self._data.items()}
         losses = [iteration.loss for iteration in self.history]
         values = {name: [step.parameters[name] for step in self.history] for name in self.names}
         return fits.draw(paths.times, panels, losses, values, self.converged)
 
     def _summary(self) -> tuple[list[Table], list[str]]:
-        rows = [["", "value", "95% interval", "start"]]
-        for name, (low, high) in self.intervals().items():
-            interval = f"{low:.4g} to {high:.4g}" if np.isfinite(high) else "not determined"
-            value = with_error(self.parameters[name], self.stderr[name])
-            rows.append([name, value, interval, f"{self.history[0].parameters[name]:.4g}"])
-        tables = [
-            Table("Fitted parameters" if self.converged else "NOT CONVERGED: last parameters", rows)
-        ]
+        tables = [self._values()]
         if 1 < len(self.names) <= _MOST_CORRELATIONS and np.isfinite(self.correlation).sum() > 1:
-            cells = (
-                [f"{x:5.2f}" if np.isfinite(x) else "" for x in row] for row in self.correlation
-            )
-            body = ([name, *row] for name, row in zip(self.names, cells, strict=True))
-            tables.append(
-                Table("Correlations", [["", *(name.rjust(5) for name in self.names)], *body])
-            )
+            tables.append(self._correlations())
+        outcome = "Converged" if self.converged else "Stopped"
         summary = (
-            f"{'Converged' if self.converged else 'Stopped'} after {len(self.history)} iterations "
-            f"with loss {self.loss:.4g}. Method: {self.method}, "
-            f"{self.steps:.2g} steps, seed {self.seed}."
+            f"{outcome} after {counted(len(self.history), 'iteration')} with loss {self.loss:.4g}. "
+            f"Method: {self.method}, {self.steps:.2g} steps, seed {self.seed}."
         )
         return tables, [summary, *(f"Note: {note}" for note in self.notes)]
+
+    def _values(self) -> Table:
+        cells = [
+            [
+                with_error(self.parameters[name], self.stderr[name]),
+                f"{low:.4g} to {high:.4g}" if np.isfinite(high) else "not determined",
+                f"{self.history[0].parameters[name]:.4g}",
+            ]
+            for name, (low, high) in self.intervals().items()
+        ]
+        title = "Fitted parameters" if self.converged else "NOT CONVERGED: last parameters"
+        return Table.of(title, self.names, ["value", "95% interval", "start"], cells)
+
+    def _correlations(self) -> Table:
+        cells = [[f"{x:5.2f}" if np.isfinite(x) else "" for x in row] for row in self.correlation]
+        return Table.of("Correlations", self.names, [name.rjust(5) for name in self.names], cells)

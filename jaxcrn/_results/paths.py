@@ -1,27 +1,33 @@
 """Simulated paths."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcrn._errors import ModelError, listing, located, unknown_name
+from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._files import as_path
-from jaxcrn._model.expression import substitute
 from jaxcrn._model.network import Network
-from jaxcrn._model.operators import compute
-from jaxcrn._model.parser import parse, resolve
 from jaxcrn._results import storage
 from jaxcrn._results.text import Summarised, Table, jsonable, with_error
+from jaxcrn._symbolic.expression import Expr, substitute
+from jaxcrn._symbolic.operators import compute
+from jaxcrn._symbolic.parser import parse, resolve
+from jaxcrn._text import counted, listing
 
 if TYPE_CHECKING:
     import pandas
     import xarray
     from matplotlib.figure import Figure
 
-_MOST_SHOWN = 11
+# The most that a summary or a plot takes in.
+_SHOWN_TIMES = 11
+_SHOWN_SPECIES = 24
+_SHOWN_PATHS = 100_000
+_PLOTTED_SPECIES = 12
+_PLOTS = ("paths", "distribution")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +80,16 @@ class Paths(Summarised):
     _theta: Any = None
     firings: Firings | None = None
 
-    def _with(self, firings: Firings) -> "Paths":
-        return replace(self, firings=firings)
+    @staticmethod
+    def _of_arrays(header: storage.Header, whole: storage.Chunk) -> "Paths":
+        return Paths(
+            counts=whole.counts,
+            times=header.times,
+            species=header.species,
+            events=whole.events,
+            seed=header.seed,
+            _hidden=whole.hidden,
+        )
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -86,11 +100,12 @@ class Paths(Summarised):
         if name in self.species:
             return self.counts[:, :, self.species.index(name)]
         values = dict(zip(self.species, np.moveaxis(self.counts, 2, 0), strict=True))
-        meanings = self._network._dynamics.meanings if self._network else {}
-        if self._network:
+        meanings: Mapping[str, Expr] = {}
+        if self._network:  # which paths read from a file do not have
             dynamics = self._network._dynamics
+            meanings = dynamics.meanings
             values.update(zip(dynamics.hidden, np.moveaxis(self._hidden, 2, 0), strict=True))
-            values.update(zip(dynamics.entries, self._theta.T[..., None], strict=True))
+            values.update(dynamics.by_entry(self._theta.T[..., None]))
         if name in meanings:
             formula = meanings[name]
         elif name.isidentifier() and name not in values:
@@ -113,7 +128,8 @@ class Paths(Summarised):
         """A row for each sample and time, and a column for each species."""
         import pandas
 
-        levels, names = [range(len(self)), self.times], storage.axis_names(self.species)
+        levels = [range(len(self)), self.times]
+        names = storage.axis_names(self.species)
         index = pandas.MultiIndex.from_product(levels, names=names)
         return pandas.DataFrame(self.counts.reshape(len(index), -1), index, list(self.species))
 
@@ -124,9 +140,8 @@ class Paths(Summarised):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a .npz file, which `Paths.open` reads, or a .csv or .nc file for other tools."""
-        header = storage.Header(
-            len(self), self.times, self.species, self._hidden.shape[2], self.seed
-        )
+        hidden = self._hidden.shape[2]
+        header = storage.Header(len(self), self.times, self.species, hidden, self.seed)
         whole = storage.Chunk(self.counts, self._hidden, self.events)
         log = vars(self.firings) if self.firings is not None else {}
         storage.save(as_path("path", path), header, whole, log)
@@ -135,10 +150,11 @@ class Paths(Summarised):
     def open(path: str | os.PathLike[str]) -> "Paths":
         """Reads a .npz file of `save` or `simulate`. The counts stay on the disk until used."""
         header, whole, log = storage.read(as_path("path", path))
-        columns: Any = {**log, "names": tuple(map(str, log.get("names", ())))}
-        firings = Firings(**columns) if log else None
-        fields = header.times, header.species, whole.events, header.seed, whole.hidden
-        return Paths(whole.counts, *fields, firings=firings)
+        paths = Paths._of_arrays(header, whole)
+        if not log:
+            return paths
+        names = tuple(map(str, log["names"]))
+        return replace(paths, firings=Firings(log["sample"], log["time"], log["reaction"], names))
 
     def plot(
         self, names: str | Sequence[str] | None = None, kind: str | None = None, ax: Any = None
@@ -153,34 +169,33 @@ class Paths(Summarised):
         from jaxcrn._plots import paths
 
         kind = kind or ("paths" if len(self.times) > 1 else "distribution")
-        if kind not in ("paths", "distribution"):
-            raise unknown_name("kind of plot", kind, ("paths", "distribution"))
-        chosen = (
-            self.species[:12] if names is None else [names] if isinstance(names, str) else names
-        )
-        caption = (
-            f"the first 12 of {len(self.species)} species"
-            if len(chosen) < len(self.species) and names is None
-            else ""
-        )
-        return paths.draw(kind, self.times, {name: self[name] for name in chosen}, caption, ax)
+        if kind not in _PLOTS:
+            raise unknown_name("kind of plot", kind, _PLOTS)
+        caption = ""
+        if names is None:
+            names = self.species[:_PLOTTED_SPECIES]
+            if len(names) < len(self.species):
+                caption = f"the first {len(names)} of {len(self.species)} species"
+        series = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
+        return paths.draw(kind, self.times, series, caption, ax)
 
     def _summary(self) -> tuple[list[Table], list[str]]:
-        shown = np.unique(np.linspace(0, len(self.times) - 1, _MOST_SHOWN).round().astype(int))
-        species, sample = self.species[:24], self.counts[:100_000]
-        rows = [["time", *species]]
-        for index in shown:
-            counts = sample[:, index, : len(species)]
-            cells = map(with_error, counts.mean(axis=0), counts.std(axis=0))
-            rows.append(
-                [f"{self.times[index]:g}", *(cells if len(self) > 1 else map(str, counts[0]))]
-            )
-        title = "Counts" if len(self) == 1 else "Mean ± standard deviation of the counts"
-        title += f" in the first {len(sample):,} paths" if len(sample) < len(self) else ""
+        shown = np.unique(np.linspace(0, len(self.times) - 1, _SHOWN_TIMES).round().astype(int))
+        counts = self.counts[:_SHOWN_PATHS, shown, :_SHOWN_SPECIES]
+        if len(self) == 1:
+            title = "Counts"
+            cells = counts[0].astype(str)
+        else:
+            title = "Mean ± standard deviation of the counts"
+            cells = np.vectorize(with_error, otypes=[object])(counts.mean(0), counts.std(0))
+        if len(counts) < len(self):
+            title += f" in the first {len(counts):,} paths"
+        times = [f"{time:g}" for time in self.times[shown]]
+        table = Table.of(title, times, self.species[:_SHOWN_SPECIES], cells, corner="time")
         lines = [
-            f"{len(self):,} path{'s' * (len(self) > 1)} at {len(self.times):,} "
-            f"time{'s' * (len(self.times) > 1)}, {self.events.sum():,} firings, seed {self.seed}."
+            f"{counted(len(self), 'path')} at {counted(len(self.times), 'time')}, "
+            f"{counted(self.events.sum(), 'firing')}, seed {self.seed}."
         ]
-        if rest := self.species[len(species) :]:
+        if rest := self.species[_SHOWN_SPECIES:]:
             lines.append(f"Not shown: {listing(rest, 4)}.")
-        return [Table(title, rows)], lines
+        return [table], lines

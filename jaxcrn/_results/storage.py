@@ -6,12 +6,13 @@ log. CSV and NetCDF files are for other tools.
 """
 
 import csv
+import math
 import shutil
 import struct
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -25,6 +26,8 @@ VERSION = 1
 
 
 class Header(NamedTuple):
+    """`hidden` is how many numbers events remember."""
+
     samples: int
     times: np.ndarray
     species: tuple[str, ...]
@@ -36,8 +39,14 @@ class Header(NamedTuple):
         """The shape and type of each whole array."""
         lead = self.samples, len(self.times)
         return Chunk(
-            ((*lead, len(self.species)), "<i8"), ((*lead, self.hidden), "<f8"), (lead[:1], "<i8")
+            counts=((*lead, len(self.species)), "<i8"),
+            hidden=((*lead, self.hidden), "<f8"),
+            events=((self.samples,), "<i8"),
         )
+
+    @property
+    def bytes(self) -> int:
+        return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self.layout)
 
 
 class Chunk(NamedTuple):
@@ -50,23 +59,24 @@ class Chunk(NamedTuple):
 
 def axis_names(species: Sequence[str]) -> list[str]:
     """A model may have a species called `sample` or `time`."""
-    return [name + "_" * (name in species) for name in ("sample", "time")]
+    return [f"{name}_" if name in species else name for name in ("sample", "time")]
 
 
-def check(path: Path) -> None:
+def _writer_for(path: Path) -> Callable[[Path, Header, Iterable[Chunk]], None]:
     if path.suffix.lower() not in _WRITERS:
         raise ModelError(f"cannot tell how to write {path}: end its name in .npz, .csv or .nc")
     check_writable(path)
+    return _WRITERS[path.suffix.lower()]
 
 
 def save(path: Path, header: Header, whole: Chunk, log: Mapping[str, Any]) -> None:
-    check(path)
-    if log and path.suffix.lower() != ".npz":
+    write = _writer_for(path)
+    if log and write is not _write_npz:
         raise ModelError("only .npz holds a log of firings; or write firings.to_pandas() itself")
     size = max(2**20 // (len(header.times) * len(header.species)), 1)
     chunks = (Chunk(*(x[i : i + size] for x in whole)) for i in range(0, header.samples, size))
     with replacing(path) as draft:
-        _WRITERS[path.suffix.lower()](draft, header, chunks)
+        write(draft, header, chunks)
         if log:
             with zipfile.ZipFile(draft, "a") as archive:
                 _add(archive, {f"firings_{name}": value for name, value in log.items()})
@@ -74,31 +84,39 @@ def save(path: Path, header: Header, whole: Chunk, log: Mapping[str, Any]) -> No
 
 def stream(path: Path, header: Header, chunks: Iterable[Chunk]) -> Chunk:
     """Writes the chunks as they come, and returns the whole, mapped from the disk."""
-    check(path)
-    size = sum(8 * np.prod(shape, dtype=float) for shape, _ in header.layout)
-    if size > (free := shutil.disk_usage(path.parent).free):
+    write = _writer_for(path)
+    free = shutil.disk_usage(path.parent).free
+    if header.bytes > free:
         raise ModelError(
-            f"{path} would take {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free"
+            f"{path} would take {header.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free"
         )
-    with replacing(path) as draft, ExitStack() as files:
-        if path.suffix.lower() == ".npz":
-            _write_npz(draft, header, chunks)
-        else:
-            spools = [
-                files.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in range(3)
-            ]
-            _WRITERS[path.suffix.lower()](draft, header, _spooled(chunks, spools))
-            return Chunk(
-                *(_mapped(f, 0, *kind) for f, kind in zip(spools, header.layout, strict=True))
-            )
-    return read(path)[1]
+    if write is _write_npz:
+        with replacing(path) as draft:
+            write(draft, header, chunks)
+        _, whole, _ = read(path)
+        return whole
+    # The other formats cannot be mapped, so a second copy is, which goes when it is let go.
+    with replacing(path) as draft, _spools(path.parent, len(Chunk._fields)) as spools:
+        write(draft, header, _spooled(chunks, spools))
+        kinds = zip(spools, header.layout, strict=True)
+        return Chunk(*(_mapped(spool, 0, shape, dtype) for spool, (shape, dtype) in kinds))
+
+
+@contextmanager
+def _spools(folder: Path, count: int) -> Iterator[list[IO[bytes]]]:
+    with ExitStack() as files:
+        yield [files.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in range(count)]
 
 
 def _spooled(chunks: Iterable[Chunk], files: Sequence[IO[bytes]]) -> Iterator[Chunk]:
     for chunk in chunks:
-        for file, array in zip(files, chunk, strict=True):
-            file.write(np.ascontiguousarray(array).tobytes())
+        _append(chunk, files)
         yield chunk
+
+
+def _append(chunk: Chunk, files: Sequence[IO[bytes]]) -> None:
+    for file, array in zip(files, chunk, strict=True):
+        file.write(array.tobytes())
 
 
 def _mapped(file: Any, offset: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -114,32 +132,34 @@ def _add(archive: zipfile.ZipFile, arrays: Mapping[str, Any]) -> None:
 
 def _write_npz(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     """A zip file takes one member at a time, so the two smaller arrays wait in spools."""
-    with zipfile.ZipFile(path, "w") as archive, ExitStack() as files:
+    with zipfile.ZipFile(path, "w") as archive, _spools(path.parent, 2) as spools:
+
+        def begin(name: str) -> IO[bytes]:
+            shape, dtype = getattr(header.layout, name)
+            member = archive.open(f"{name}.npy", "w", force_zip64=True)
+            description = {"descr": dtype, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(member, description)
+            return member
+
         labels = {"times": header.times, "species": header.species, "seed": np.uint64(header.seed)}
         _add(archive, {"format": FORMAT, "version": VERSION, **labels})
-        spools = [files.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in range(2)]
-        for index, (name, (shape, dtype)) in enumerate(header.layout._asdict().items()):
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                description = {"descr": dtype, "fortran_order": False, "shape": shape}
-                np.lib.format.write_array_header_1_0(member, description)
-                if index == 0:
-                    for _ in _spooled(chunks, [member, *spools]):
-                        pass
-                else:
-                    spools[index - 1].seek(0)
-                    shutil.copyfileobj(spools[index - 1], member)
+        with begin("counts") as member:
+            for chunk in chunks:
+                _append(chunk, [member, *spools])
+        for name, spool in zip(("hidden", "events"), spools, strict=True):
+            spool.seek(0)
+            with begin(name) as member:
+                shutil.copyfileobj(spool, member)
 
 
 def _write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
+    times = header.times.tolist()
+    samples = (counts for chunk in chunks for counts in chunk.counts.tolist())
     with open(path, "w", newline="", encoding="utf-8") as file:
-        table, sample, times = csv.writer(file, lineterminator="\n"), 0, header.times.tolist()
+        table = csv.writer(file, lineterminator="\n")
         table.writerow([*axis_names(header.species), *header.species])
-        for chunk in chunks:
-            for counts in chunk.counts.tolist():
-                table.writerows(
-                    [sample, time, *row] for time, row in zip(times, counts, strict=True)
-                )
-                sample += 1
+        for sample, counts in enumerate(samples):
+            table.writerows([sample, time, *row] for time, row in zip(times, counts, strict=True))
 
 
 def _write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
@@ -150,10 +170,8 @@ def _write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
         file.attrs.update(format=FORMAT, version=VERSION, seed=np.uint64(header.seed))
         file.dimensions = dict(zip(axes, (header.samples, len(header.times)), strict=True))
         file.create_variable(axes[1], axes[1:], data=header.times)
-        # A slash would start a group.
-        variables = [
-            file.create_variable(name.replace("/", "_"), axes, "i8") for name in header.species
-        ]
+        names = [name.replace("/", "_") for name in header.species]  # a slash would start a group
+        variables = [file.create_variable(name, axes, "i8") for name in names]
         done = 0
         for chunk in chunks:
             for index, variable in enumerate(variables):
@@ -165,30 +183,36 @@ _WRITERS = {".npz": _write_npz, ".csv": _write_csv, ".nc": _write_netcdf}
 
 
 def read(path: Path) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
+    """The header, the arrays mapped from the disk, and the columns of any log of firings."""
     if not path.is_file():
         raise ModelError(f"there is no file {path}")
     try:
-        with np.load(path, allow_pickle=False) as small, open(path, "rb") as file:
-            if str(small["format"]) != FORMAT or small.zip.testzip():
+        with np.load(path, allow_pickle=False) as archive, open(path, "rb") as file:
+            if str(archive["format"]) != FORMAT or archive.zip.testzip():
                 raise ValueError
-            if (version := int(small["version"])) <= VERSION:
-                whole = Chunk(*(_member(small, file, name) for name in Chunk._fields))
-                labels = small["times"], tuple(map(str, small["species"]))
-                header = Header(
-                    len(whole.counts), *labels, whole.hidden.shape[2], int(small["seed"])
-                )
-                logged = [name for name in small.files if name.startswith("firings_")]
-                return (
-                    header,
-                    whole,
-                    {name.removeprefix("firings_"): small[name] for name in logged},
-                )
+            version = int(archive["version"])
+            if version <= VERSION:
+                return _read_format_1(archive, file)
     except Exception:  # damage shows as any of a dozen errors, from zipfile or NumPy
         raise ModelError(f"{path} is damaged, or is not a .npz file of paths") from None
     raise ModelError(f"{path} has format {version}, which needs a newer jaxcrn")
 
 
+def _read_format_1(archive: Any, file: IO[bytes]) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
+    whole = Chunk(*(_member(archive, file, name) for name in Chunk._fields))
+    header = Header(
+        samples=len(whole.counts),
+        times=archive["times"],
+        species=tuple(map(str, archive["species"])),
+        hidden=whole.hidden.shape[2],
+        seed=int(archive["seed"]),
+    )
+    logged = [name for name in archive.files if name.startswith("firings_")]
+    return header, whole, {name.removeprefix("firings_"): archive[name] for name in logged}
+
+
 def _member(archive: Any, file: IO[bytes], name: str) -> np.ndarray:
+    """Mapped from the disk, which NumPy does not do for a member of an archive."""
     entry = archive.zip.getinfo(f"{name}.npy")
     if entry.compress_type != zipfile.ZIP_STORED:
         return archive[name]

@@ -4,10 +4,14 @@ import html
 import math
 import shutil
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from jaxcrn._text import printable
 
 _MOST_DIGITS = 8
+_GUTTER = "   "
 
 
 class Table(NamedTuple):
@@ -15,6 +19,17 @@ class Table(NamedTuple):
 
     title: str
     rows: Sequence[Sequence[str]]
+
+    @staticmethod
+    def of(
+        title: str,
+        names: Iterable[str],
+        columns: Iterable[str],
+        cells: Iterable[Iterable[str]],
+        corner: str = "",
+    ) -> "Table":
+        body = ([name, *row] for name, row in zip(names, cells, strict=True))
+        return Table(title, [[corner, *columns], *body])
 
 
 def with_error(value: float, error: float) -> str:
@@ -31,36 +46,28 @@ def with_error(value: float, error: float) -> str:
     return f"{round(value, -place) + 0.0:.{decimals}f} ± {round(error, -place):.{decimals}f}"
 
 
-def printable(text: object) -> str:
-    """A user's name, with any control characters spelled out so that a terminal ignores them."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
-
-
 def as_text(tables: Iterable[Table], lines: Iterable[str]) -> str:
     width = max(shutil.get_terminal_size((100, 24)).columns, 40)
-    blocks = [
-        f"{printable(table.title)}\n{_grid(table.rows, width)}".strip("\n") for table in tables
-    ]
+    blocks = [f"{printable(title)}\n{_grid(rows, width)}" for title, rows in tables]
     wrapped = (textwrap.fill(printable(line), width, subsequent_indent="  ") for line in lines)
     return "\n\n".join(block for block in [*blocks, "\n".join(wrapped)] if block)
 
 
 def _grid(rows: Sequence[Sequence[str]], width: int) -> str:
-    """Columns that do not fit go on in a block below."""
-    if not rows:
-        return ""
+    """Columns that do not fit go on in a block below, which repeats the names of the rows."""
     names, *columns = (_aligned(list(map(printable, column))) for column in zip(*rows, strict=True))
     names = [name.strip().ljust(len(name)) for name in names]
     blocks = [[names]]
     for column in columns:
-        used = sum(len(other[0]) + 3 for other in blocks[-1])
+        used = sum(len(other[0]) + len(_GUTTER) for other in blocks[-1])
         if len(blocks[-1]) > 1 and used + len(column[0]) > width:
             blocks.append([names])
         blocks[-1].append(column)
-    lines = (
-        "\n".join("   ".join(r).rstrip() for r in zip(*block, strict=True)) for block in blocks
-    )
-    return "\n\n".join(lines)
+    return "\n\n".join(map(_side_by_side, blocks))
+
+
+def _side_by_side(columns: list[list[str]]) -> str:
+    return "\n".join(_GUTTER.join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def _aligned(cells: list[str]) -> list[str]:
@@ -87,11 +94,12 @@ def as_html(tables: Iterable[Table], lines: Iterable[str]) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-class Summarised:
+class Summarised(ABC):
     """Gives a result its text and its notebook form."""
 
+    @abstractmethod
     def _summary(self) -> tuple[list[Table], list[str]]:
-        raise NotImplementedError
+        """Its tables, and the lines below them."""
 
     def __repr__(self) -> str:
         return as_text(*self._summary())
@@ -100,7 +108,7 @@ class Summarised:
         return as_html(*self._summary())
 
 
-def jsonable(value: object) -> object:
+def jsonable(value: object) -> Any:
     """Plain lists and numbers, with null for what is not finite, as JSON has no such numbers."""
     if hasattr(value, "tolist"):
         value = value.tolist()

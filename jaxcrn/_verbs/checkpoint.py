@@ -5,88 +5,78 @@ Format 1 is an uncompressed .npz. `header` is JSON: the format's name and versio
 arrays `mean`, `squares`, `low` and `high` are the moments, laid out as `Study.split` reads them.
 """
 
-import hashlib
 import json
 import time
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcrn._engine.compiling import our_settings
-from jaxcrn._engine.formulas import evaluate
-from jaxcrn._errors import ModelError, listing
-from jaxcrn._estimators.moments import Moments
+from jaxcrn._errors import ModelError
 from jaxcrn._files import as_path, check_writable, replacing
-from jaxcrn._model.function import Function
-from jaxcrn._model.network import Network
+from jaxcrn._text import listing
+from jaxcrn._verbs.totals import Totals
 
 FORMAT = "jaxcrn checkpoint"
 VERSION = 1
 
 _INTERVAL = 3.0  # seconds
 _ARRAYS = ("mean", "squares", "low", "high")
-
-
-class State(NamedTuple):
-    """`target` is where the round under way ends, or 0. `steps` leaves the pilots out."""
-
-    moments: Moments
-    target: int
-    steps: int
+_COUNTS = ("samples", "target", "steps")
+_HEADER_TYPES = {"request": dict, "method": str, "seed": int, **dict.fromkeys(_COUNTS, int)}
 
 
 class Checkpoint:
-    """
-    Attributes:
-        header: Of the file as it was found; empty if there was none.
-    """
+    """A file for one request, which may already hold part of its answer."""
 
     def __init__(self, path: object, request: Mapping[str, Any]) -> None:
-        self.path, self._request = as_path("checkpoint", path), json.loads(json.dumps(request))
+        self.path = as_path("checkpoint", path)
         check_writable(self.path)
-        self.header: dict[str, Any] = {}
-        self._arrays: dict[str, np.ndarray] = {}
+        self._request = json.loads(json.dumps(request))  # as it will read back
         self._saved = time.monotonic()
-        if self.path.exists():
-            self.header, self._arrays = _read(self.path)
-            stored = self.header["request"]
+        self._found = _read(self.path) if self.path.exists() else {}
+        if self._found:
+            stored = self._found["request"]
             if differ := [key for key, value in self._request.items() if stored.get(key) != value]:
                 raise self.refusal(f"is from another run, with a different {listing(differ)}")
 
     def refusal(self, problem: str) -> ModelError:
         return _refusal(self.path, problem)
 
-    def seed(self, given: int | None) -> int | None:
-        if given is not None and self.header.get("seed", given) != given:
-            raise self.refusal(f"is from another run, with the seed {self.header['seed']}")
-        return self.header.get("seed", given)
+    @property
+    def method(self) -> str | None:
+        """The one that drew the samples in the file."""
+        return self._found.get("method")
 
-    def state(self, size: int) -> State:
-        if not self.header:
-            return State(Moments.none(size), 0, 0)
-        if any(np.shape(self._arrays.get(name, ())) != (size,) for name in _ARRAYS):
+    def seed(self, given: int | None) -> int | None:
+        """The file's own, which one that is given must match."""
+        stored = self._found.get("seed", given)
+        if given is not None and stored != given:
+            raise self.refusal(f"is from another run, with the seed {stored}")
+        return stored
+
+    def totals(self, size: int) -> Totals:
+        if any(np.shape(self._found.get(name, ())) != (size,) for name in _ARRAYS):
             raise self.refusal("is damaged")
-        moments = Moments(self.header["samples"], *(self._arrays[name] for name in _ARRAYS))
-        return State(moments, self.header["target"], self.header["steps"])
+        return Totals.of_fields(self._found)
 
     @property
     def due(self) -> bool:
         return time.monotonic() - self._saved >= _INTERVAL
 
-    def save(self, state: State, seed: int, method: str) -> None:
-        header = {"format": FORMAT, "version": VERSION, "request": self._request, "seed": seed}
-        counts = {
-            "samples": int(state.moments.samples),
-            "target": state.target,
-            "steps": state.steps,
+    def save(self, totals: Totals, seed: int, method: str) -> None:
+        fields = totals.as_fields()
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "request": self._request,
+            "seed": seed,
+            "method": method,
+            **{name: int(fields[name]) for name in _COUNTS},
         }
-        text = json.dumps({**header, "method": method, **counts})
         with replacing(self.path) as draft, open(draft, "wb") as file:
-            np.savez(file, header=text, **dict(zip(_ARRAYS, state.moments[1:], strict=True)))
+            np.savez(file, header=json.dumps(header), **{name: fields[name] for name in _ARRAYS})
         self._saved = time.monotonic()
 
 
@@ -94,69 +84,22 @@ def _refusal(path: Path, problem: str) -> ModelError:
     return ModelError(f"the checkpoint {path} {problem}. It is untouched: name another file.")
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path) -> dict[str, Any]:
+    """The header's fields and the arrays, together."""
+    damaged = _refusal(path, "is damaged, or is not a checkpoint")
     try:
-        with zipfile.ZipFile(path) as archive:  # which checks each member's CRC as it reads
-            arrays = {
-                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
-                for name in archive.namelist()
-            }
-            if archive.testzip():
-                raise zipfile.BadZipFile
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            is_whole = archive.zip.testzip() is None
+            arrays = dict(archive)
         header = json.loads(str(arrays.pop("header")))
-        if header["format"] != FORMAT:
-            raise ValueError
-        if header["version"] <= VERSION:
-            kinds = {
-                "request": dict,
-                "method": str,
-                "seed": int,
-                "samples": int,
-                "target": int,
-                "steps": int,
-            }
-            if not all(isinstance(header[key], kind) for key, kind in kinds.items()):
-                raise ValueError
+        is_ours = header["format"] == FORMAT
+        is_newer = header["version"] > VERSION
     except Exception:  # damage shows as any of a dozen errors, from zipfile, NumPy or JSON
-        raise _refusal(path, "is damaged, or is not a checkpoint") from None
-    if header["version"] > VERSION:
+        raise damaged from None
+    if not (is_whole and is_ours):
+        raise damaged
+    if is_newer:
         raise _refusal(path, f"has format {header['version']}, which needs a newer jaxcrn")
-    return header, arrays
-
-
-def fingerprint(network: Network, formula: Any) -> str:
-    """A formula's text. A function is known by its values, which outlast a change of JAX."""
-    if not isinstance(formula, Function):
-        return str(formula)
-    dynamics, theta = network._dynamics, network._theta
-    with our_settings():
-        values = []
-        for probe in range(12):
-            spread = np.arange(1, len(dynamics.state) + 1) * (probe + 1) * 0.6180339887 % 1
-            state, shifted = np.floor(2.0**probe * spread), theta + 0.01 * (probe % 2)
-            arguments = jnp.asarray(state), jnp.asarray(shifted), jnp.asarray(0.37 * 2.0**probe)
-            values.append(f"{float(evaluate(formula, dynamics, *arguments)):.8g}")
-    return "function " + " ".join(values)
-
-
-def model_fingerprint(network: Network) -> str:
-    laws = zip(network.reactions, network._dynamics.laws, strict=True)
-    parts = [
-        [list(network.species), list(network.fixed)],
-        [
-            [
-                r.equation,
-                fingerprint(network, law.propensity if callable(r.propensity) else r.propensity),
-            ]
-            for r, law in laws
-        ],
-        {name: str(rule) for name, rule in network.rules.items()},
-        [
-            [
-                *(str(e.trigger), {name: str(value) for name, value in e.assignments.items()}),
-                *(e.fires_at_start, e.priority, e.persistent, e.values_from_trigger),
-            ]
-            for e in network.events
-        ],
-    ]
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+    if not all(isinstance(header.get(key), kind) for key, kind in _HEADER_TYPES.items()):
+        raise damaged
+    return {**arrays, **header}

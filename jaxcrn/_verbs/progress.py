@@ -15,15 +15,16 @@ class Progress:
     def __init__(self, wanted: object, label: str) -> None:
         if wanted not in (None, True, False):
             raise ModelError(f"progress must be True, False or None, not {wanted!r}")
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._in_notebook = "ipykernel" in sys.modules
+        watched = self._in_notebook or bool(sys.stderr and sys.stderr.isatty())
         self._shows = watched if wanted is None else wanted
         self._from = time.monotonic() + (0 if wanted else _DELAY)
         self._label = label
         self._bar: Any = None
 
     def say(self, activity: str) -> None:
-        """For work of unknown length. A first call in a terminal shows at once."""
-        if self._shows and (self._bar is not None or "ipykernel" not in sys.modules):
+        """For work of unknown length. It opens no bar in a notebook, which would leave a line."""
+        if self._shows and (self._bar is not None or not self._in_notebook):
             self._open().bar_format = "{desc}: " + activity
             self._bar.refresh()
 

@@ -1,27 +1,27 @@
 """`simulate`."""
 
 import os
-import time as clock
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxcrn._engine.launcher import MAX_STEPS, Inputs, Launcher, spans
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Program
+from jaxcrn._engine.random import Stream
 from jaxcrn._errors import ModelError
-from jaxcrn._estimators.study import Stream
 from jaxcrn._files import as_path
 from jaxcrn._model.network import Network
 from jaxcrn._results import storage
 from jaxcrn._results.paths import Firings, Paths
-from jaxcrn._verbs import arguments, paths
+from jaxcrn._runtime.launcher import MAX_STEPS, NO_SAMPLES, Launcher, Span, spans
+from jaxcrn._runtime.memory import check_memory
+from jaxcrn._verbs import arguments, seeds, walks
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.starts import Starts
-
-_BATCH_WORK = 1e8
 
 
 def simulate(
@@ -39,6 +39,9 @@ def simulate(
     max_steps: int = MAX_STEPS,
 ) -> Paths:
     """Exact sample paths, read at the given times.
+
+        paths = crn.simulate(gene, times=[0, 10, 30], samples=10_000)
+        paths["P"].mean(axis=0)
 
     Args:
         network: The model.
@@ -66,80 +69,32 @@ def simulate(
     if firings and output is not None:
         raise ModelError("a log of firings cannot be streamed: leave out output=, and use save()")
     program = Program(starts.network._dynamics, arguments.target_of(precision))
-    limit = np.int64(arguments.count_of("max_steps", max_steps))
-    run = _Run(program, starts, stops, arguments.seed_of(seed), limit)
+    inputs = arguments.inputs_of(starts.network, stops, max_steps)
+    run = _Run(program, inputs, starts, seeds.seed_of(seed))
     with Progress(progress, "simulate") as bar:
         if output is not None:
             return run.to_file(as_path("output", output), bar)
         result = run.to_memory(bar)
-        return result._with(firings=run.log(result.events)) if firings else result
+        return replace(result, firings=run.log(result.events)) if firings else result
 
 
 class _Run:
-    def __init__(self, program: Program, starts: Starts, times: np.ndarray, seed: int, limit: Any):
-        self.walk = paths.Walk(program, len(times))
-        self.starts, self.times, self.seed = starts, times, seed
-        inputs = Inputs(starts.theta[0], starts.state[0], times, limit)
-        self.launcher = Launcher(program.dynamics, program.target, inputs)
+    def __init__(self, program: Program, inputs: Inputs, starts: Starts, seed: int) -> None:
+        dynamics = program.dynamics
+        self.walk = walks.Walk(program, len(inputs.times))
+        self.starts = starts
+        self.launcher = Launcher(dynamics, program.target, inputs)
+        self.header = storage.Header(
+            starts.samples, inputs.times, dynamics.species, len(dynamics.hidden), seed
+        )
         # A run that continues another draws from a stream of its own, even with the same seed.
         begin = np.float64(starts.time)
-        self.shared = Stream(np.uint64(seed), begin.view(np.uint64)), begin
-        self.shape = starts.samples, len(times), len(program.dynamics.species)
-
-    def _batch(self, first: Any, count: Any, offsets: Any = None) -> paths.Batch:
-        def rows(table: np.ndarray, shared: bool) -> np.ndarray:
-            return (
-                table
-                if shared
-                else table.take(int(first) + np.arange(self.walk.capacity), 0, mode="clip")
-            )
-
-        starts = self.starts
-        own = rows(starts.state, not starts.own_state), rows(starts.theta, not starts.own_theta)
-        return paths.Batch(np.uint64(first), np.int32(count), *own, offsets)
-
-    def _chunks(self, bar: Progress) -> Iterator[storage.Chunk]:
-        walk, launcher, total = self.walk, self.launcher, self.starts.samples
-        bar.say("compiling")
-        launcher.prepare(paths.counts, walk, self.shared, self._batch(0, 0))
-        began, done, least = clock.monotonic(), 0, min(walk.program.lanes, walk.capacity)
-        while done < total:
-            # A small start shows what a path costs.
-            last = total if done or total <= 4 * least else min(total, least * launcher.workers)
-            work = (launcher.steps / max(done, 1) + 1) * walk.program.step_cost
-            most = int(np.clip(_BATCH_WORK * walk.program.target.breadth / work, 4 * least, 2**30))
-            parts = list(spans(done, last, min(most, walk.capacity), least, launcher.workers))
-            results = launcher.map(
-                paths.counts, walk, self.shared, (self._batch(*p) for p in parts)
-            )
-            for (_, count), arrays in zip(parts, results, strict=True):
-                yield storage.Chunk(*(array[:count] for array in arrays))
-                done += int(count)
-                left = (clock.monotonic() - began) * (total - done) / done
-                bar.show(done / total, f"{done:,} paths", left)
-
-    def _paths(self, whole: storage.Chunk) -> Paths:
-        network = self.starts.network
-        return Paths(
-            counts=whole.counts,
-            times=self.times,
-            species=tuple(network.species),
-            events=whole.events,
-            seed=self.seed,
-            _hidden=whole.hidden,
-            _network=network,
-            _theta=self.starts.theta,
-        )
+        self.shared = Stream.of(seed, int(begin.view(np.uint64))), begin
 
     def to_memory(self, bar: Progress) -> Paths:
-        hidden = len(self.walk.program.dynamics.hidden)
-        size = 8 * self.shape[0] * (self.shape[1] * (self.shape[2] + hidden) + 1)
-        _check_memory(size, "the paths", "Ask for fewer, or stream them with output='paths.npz'.")
-        whole = storage.Chunk(
-            np.empty(self.shape, np.int64),
-            np.empty((*self.shape[:2], hidden)),
-            np.empty(self.shape[0], np.int64),
-        )
+        advice = "Ask for fewer, or stream them with output='paths.npz'."
+        check_memory(self.header.bytes, "the paths", advice)
+        whole = storage.Chunk(*(np.empty(shape, dtype) for shape, dtype in self.header.layout))
         done = 0
         for chunk in self._chunks(bar):
             for array, part in zip(whole, chunk, strict=True):
@@ -148,46 +103,74 @@ class _Run:
         return self._paths(whole)
 
     def to_file(self, path: Path, bar: Progress) -> Paths:
-        dynamics = self.walk.program.dynamics
-        header = storage.Header(
-            self.shape[0], self.times, dynamics.species, len(dynamics.hidden), self.seed
-        )
-        return self._paths(storage.stream(path, header, self._chunks(bar)))
+        return self._paths(storage.stream(path, self.header, self._chunks(bar)))
 
     def log(self, events: np.ndarray) -> Firings:
         """Runs the same paths again, now that it is known where each one's firings go."""
-        ends, total, size = np.cumsum(events), int(events.sum()), paths.LOG_WINDOW
-        _check_memory(24 * total, "the log of firings", "Ask for fewer samples or a shorter time.")
-        windows, low = [], 0
-        while low < total:
-            first = int(np.searchsorted(ends, low, "right"))
-            last = min(
-                int(np.searchsorted(ends, low + size)) + 1, first + self.walk.capacity, len(ends)
-            )
-            windows.append((first, last, low, min(low + size, int(ends[last - 1]))))
-            low = windows[-1][-1]
-        rows = np.arange(self.walk.capacity)
+        total = int(events.sum())
+        check_memory(24 * total, "the log of firings", "Ask for fewer samples or a shorter time.")
+        offsets = np.cumsum(events) - events
+        windows = list(_windows(events, self.walk.capacity))
         batches = (
-            self._batch(first, last - first, (ends - events).take(first + rows, mode="clip") - low)
-            for first, last, low, _ in windows
+            self._batch(Span(samples.start, len(samples)))._replace(
+                offsets=self._padded(offsets, samples.start) - stretch.start
+            )
+            for samples, stretch in windows
         )
-        times, reactions = np.empty(total), np.empty(total, np.int64)
-        results = self.launcher.map(paths.firings, self.walk, self.shared, batches)
-        for (_, _, low, high), log in zip(windows, results, strict=True):
-            times[low:high], reactions[low:high] = (column[: high - low] for column in log)
+        times = np.empty(total)
+        reactions = np.empty(total, np.int64)
+        results = self.launcher.map(walks.firings, self.walk, self.shared, batches)
+        for (_, stretch), log in zip(windows, results, strict=True):
+            length = stretch.stop - stretch.start
+            times[stretch], reactions[stretch] = (column[:length] for column in log)
         names = tuple(r.name or r.equation for r in self.starts.network.reactions)
         return Firings(np.repeat(np.arange(len(events)), events), times, reactions, names)
 
+    def _padded(self, table: np.ndarray, first: int) -> np.ndarray:
+        """A whole batch of rows."""
+        return table.take(first + np.arange(self.walk.capacity), axis=0, mode="clip")
 
-def _check_memory(size: int, what: str, advice: str) -> None:
-    limits = [float("inf")]
-    with suppress(ValueError, OSError, AttributeError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):  # a container's or a cluster job's own limit
-            limits.append(int(Path(file).read_text()))
-    if size > 0.8 * min(limits):
-        raise ModelError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory, "
-            f"and there are {min(limits) / 1e9:,.1f} GB. {advice}"
+    def _batch(self, span: Span) -> walks.Batch:
+        state, theta = (
+            table if len(table) == 1 else self._padded(table, int(span.first))
+            for table in (self.starts.state, self.starts.theta)
         )
+        return walks.Batch(np.uint64(span.first), np.int32(span.length), state, theta)
+
+    def _chunks(self, bar: Progress) -> Iterator[storage.Chunk]:
+        walk = self.walk
+        launcher = self.launcher
+        total = self.starts.samples
+        least = min(walk.program.lanes, walk.capacity)
+        bar.say("compiling")
+        launcher.prepare(walks.counts, walk, self.shared, self._batch(NO_SAMPLES))
+        began = time.monotonic()
+        done = 0
+        while done < total:
+            # A small start shows what a path costs.
+            last = total if done or total <= 4 * least else min(total, least * launcher.workers)
+            size = walk.program.batch_size(launcher.steps / max(done, 1) + 1, least, walk.capacity)
+            parts = list(spans(done, last, size, least, launcher.workers))
+            results = launcher.map(walks.counts, walk, self.shared, map(self._batch, parts))
+            for span, arrays in zip(parts, results, strict=True):
+                yield storage.Chunk(*(array[: span.length] for array in arrays))
+                done += int(span.length)
+                left = (time.monotonic() - began) * (total - done) / done
+                bar.show(done / total, f"{done:,} paths", left)
+
+    def _paths(self, whole: storage.Chunk) -> Paths:
+        stored = Paths._of_arrays(self.header, whole)
+        return replace(stored, _network=self.starts.network, _theta=self.starts.theta)
+
+
+def _windows(events: np.ndarray, most_samples: int) -> Iterator[tuple[range, slice]]:
+    """Cuts the log into what one batch can replay: some samples, and a stretch of firings."""
+    ends = np.cumsum(events)
+    low = 0
+    while low < ends[-1]:
+        high = low + walks.LOG_WINDOW
+        first = int(np.searchsorted(ends, low, "right"))
+        last = min(int(np.searchsorted(ends, high)) + 1, first + most_samples, len(ends))
+        high = min(high, int(ends[last - 1]))
+        yield range(first, last), slice(low, high)
+        low = high

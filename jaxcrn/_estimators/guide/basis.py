@@ -5,8 +5,9 @@ another compiles nothing.
 """
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, islice
+from itertools import chain, combinations_with_replacement, islice
 from math import comb
 from typing import Any, NamedTuple
 
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._engine.random import exponential
-from jaxcrn._estimators.problem import Problem
+from jaxcrn._kinetics.elementary import quick_log
 from jaxcrn._model.influence import upstream
+from jaxcrn._sampling.problem import Problem
 
 SHAPES = ("plain", "sqrt", "log")
 HIGHEST_DEGREE = 6
@@ -25,7 +26,8 @@ _ZERO, _ONE, _FIRST = 0, 1, 2  # rows of the variables; counts follow, then the 
 
 
 class Basis(NamedTuple):
-    """
+    """Each function is a product of variables.
+
     Attributes:
         table: [function, factor], rows of the variables.
         shape: An index into `SHAPES`.
@@ -48,6 +50,7 @@ class Frame:
 
     @staticmethod
     def of(problem: Problem, most: int) -> "Frame":
+        """With about `most` functions at most."""
         dynamics = problem.dynamics
         read = set().union(*map(dynamics.state_read, problem.observables))
         changing = {entry for law in dynamics.laws for entry, _ in law.change}
@@ -62,22 +65,19 @@ class Frame:
         return Frame(species, min(size(degree), most), degree)
 
     def basis(self, degree: int, shape: str, ranges: np.ndarray) -> Basis:
-        """`ranges` is how far each species varied: one that is 0 or 1 has no use for a square."""
-        count, plain = len(self.species), shape == "plain"
-        varying = np.flatnonzero(ranges > 0).tolist()
-        rows: list[tuple[int, ...]] = [(), *((_FIRST + index,) for index in range(count))]
-        products = (
-            tuple(_FIRST + count + index for index in factors)
-            for power in range(1 + plain, degree + 1)
-            for last, newest in enumerate(varying)
-            for others in combinations_with_replacement(varying[: last + 1], power - 1)
-            if (factors := (*others, newest))
-            and all(n + (power == 1) <= ranges[i] for i, n in Counter(factors).items())
-        )
-        rows += islice(products, self.size - len(rows))
+        """The constant, the counts, and then as many monomials in the shaped counts as fit.
+
+        `ranges` is how far each species varied: one that is 0 or 1 has no use for a square.
+        """
+        count = len(self.species)
+        rows: list[list[int]] = [[], *([_FIRST + index] for index in range(count))]
+        lowest = 2 if shape == "plain" else 1  # the plain counts are there already
+        monomials = chain.from_iterable(_monomials(n, ranges) for n in range(lowest, degree + 1))
+        for factors in islice(monomials, self.size - len(rows)):
+            rows.append([_FIRST + count + index for index in factors])
         table = np.full((self.size, self.degree), _ZERO, np.int32)
-        for index, factors in enumerate(rows):
-            table[index] = [*factors, *[_ONE] * (self.degree - len(factors))]
+        for index, variables in enumerate(rows):
+            table[index] = variables + [_ONE] * (self.degree - len(variables))
         return Basis(table, np.int32(SHAPES.index(shape)), np.zeros(2 * count), np.ones(2 * count))
 
     def standardised(self, basis: Basis, counts: Array) -> Basis:
@@ -97,11 +97,22 @@ class Frame:
         return product
 
 
+def _monomials(degree: int, ranges: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """Those in the first species come first, so that a cut keeps the most relevant."""
+    varying = np.flatnonzero(ranges > 0).tolist()
+    spent = 1 if degree == 1 else 0  # a shaped count by itself competes with the plain one
+    for last, newest in enumerate(varying):
+        for others in combinations_with_replacement(varying[: last + 1], degree - 1):
+            factors = (*others, newest)
+            if all(power + spent <= ranges[index] for index, power in Counter(factors).items()):
+                yield factors
+
+
 def _variables(basis: Basis, counts: Array) -> Array:
     # A neighbour below zero is reached at the rate zero, but its value must still be finite.
     shapes = [
         lambda x: x,
         lambda x: jnp.sqrt(jnp.maximum(x, 0) + 0.25),
-        lambda x: -exponential(jnp.maximum(x, 0) + 0.5),
+        lambda x: quick_log(jnp.maximum(x, 0) + 0.5),
     ]
     return jnp.concatenate([counts, lax.switch(basis.shape, shapes, counts)])

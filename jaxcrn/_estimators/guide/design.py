@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._engine import random
-from jaxcrn._engine.layouts import row
-from jaxcrn._estimators.problem import Problem
+from jaxcrn._arrays import row
+from jaxcrn._kinetics.elementary import quick_log
+from jaxcrn._sampling.problem import Problem
 
 _OWN, _PUSHED, _FOREIGN = range(3)
 
@@ -36,7 +36,8 @@ class _Reach(NamedTuple):
 # With few species the degree is high. The guide is then so good on typical states that a rare one
 # would make all of the variance, and go unseen in the error bar. With many, reach costs accuracy.
 _FEW_SPECIES = 3
-_WIDE, _NARROW = _Reach(24, 2.0, (1, 1, 0.1)), _Reach(8, 0.0, (1, 0.1, 3e-4))
+_WIDE = _Reach(24, 2.0, (1, 1, 0.1))
+_NARROW = _Reach(8, 0.0, (1, 0.1, 3e-4))
 
 
 class Seen(NamedTuple):
@@ -48,6 +49,8 @@ class Seen(NamedTuple):
 
 
 class Design(NamedTuple):
+    """The states to fit on, and their weights [piece, state]."""
+
     seen: Seen
     weights: Any
 
@@ -61,11 +64,15 @@ def choose(
     count: Array,
     size: int,
 ) -> Design:
-    """From the first `count` paths of the pilot."""
-    kinetics, pushed, foreign = problem.terms.kinetics, size // 4, size // 8
+    """`size` states for each piece, from the first `count` paths of the pilot."""
+    kinetics = problem.terms.kinetics
+    pushed = size // 4
+    foreign = size // 8
     kind = np.repeat([_OWN, _PUSHED, _FOREIGN], [size - pushed - foreign, pushed, foreign])
     real = jnp.arange(pilot.times.shape[1]) < count
-    constants, reach = np.random.default_rng(0), _WIDE if len(species) <= _FEW_SPECIES else _NARROW
+    reach = _WIDE if len(species) <= _FEW_SPECIES else _NARROW
+    # The pilot is random enough, so these choices are made once and compiled in.
+    constants = np.random.default_rng(0)
     hops = constants.integers(1, reach.hops + 1, size)
     fractions = constants.random((reach.hops, size))
     places = np.concatenate([(constants.permutation(n) + 0.5) / n for n in np.bincount(kind)])
@@ -87,9 +94,8 @@ def choose(
             return states + jnp.asarray(kinetics.changes)[reaction].T * moves
 
         weights = chance[index] ** -0.8  # short of -1, so rare states keep some extra say
-        return Design(
-            Seen(times, lax.fori_loop(0, reach.hops, hop, before), after), weights / weights.mean()
-        )
+        moved = lax.fori_loop(0, reach.hops, hop, before)
+        return Design(Seen(times, moved, after), weights / weights.mean())
 
     (times, before, after), weights = lax.map(in_piece, pilot)
     # What events remember belongs to a time, so only counts are borrowed from other times.
@@ -104,7 +110,7 @@ def choose(
 
 def _leverage(counts: Array, real: Array) -> Array:
     """How unusual each state is among the others."""
-    features = jnp.concatenate([counts, -random.exponential(counts + 0.5)]) * real
+    features = jnp.concatenate([counts, quick_log(counts + 0.5)]) * real
     features = (features - features.sum(axis=1, keepdims=True) / real.sum()) * real
     spread = jnp.sqrt(jnp.sum(features**2, axis=1, keepdims=True) / real.sum())
     features = jnp.where(spread > 1e-9, features / spread, 0)

@@ -11,17 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxcrn._estimators.guide.basis import Basis, Frame
-from jaxcrn._estimators.problem import Problem
+from jaxcrn._sampling.problem import Problem
 
 _MOST_WRITTEN_OUT = 40  # reactions; XLA adds written-out terms several times faster than it sums
 
 
 class Local(NamedTuple):
-    """
+    """The basis and the propensities at a set of states.
+
     Attributes:
         values: φ, [function, state].
         around: φ at the states and then after each reaction, [function, (1 + reactions) × state].
         drift: A φ, [function, state].
+        slopes, curvatures: Of the propensities, [term, state], as far as the order needs them.
     """
 
     values: Array
@@ -32,16 +34,17 @@ class Local(NamedTuple):
 
     def neighbourhood(self, coefficients: Array) -> Array:
         """From [..., function] to v at the states and around them, [..., 1 + reactions, state]."""
-        return (coefficients @ self.around).reshape(
-            *coefficients.shape[:-1], -1, self.values.shape[1]
-        )
+        states = self.values.shape[1]
+        return (coefficients @ self.around).reshape(*coefficients.shape[:-1], -1, states)
 
 
 def survey(
     problem: Problem, frame: Frame, basis: Basis, theta: Array, states: Array, times: Array
 ) -> Local:
     """`states` is [entry, state]."""
-    terms, species, count = problem.terms, np.array(frame.species), states.shape[1]
+    terms = problem.terms
+    species = np.array(frame.species)
+    count = states.shape[1]
 
     def at_states(function: Any) -> Array:
         return jax.vmap(function, (1, None, 0), 1)(states, theta, times)
@@ -49,7 +52,8 @@ def survey(
     steps = np.pad(terms.kinetics.changes[:, species].T, ((0, 0), (1, 0)))
     counts = states[species][:, None] + steps[..., None]
     around = frame.evaluate(basis, counts.reshape(len(species), -1))
-    values, rates = around[:, :count], at_states(terms.kinetics.rates)
+    values = around[:, :count]
+    rates = at_states(terms.kinetics.rates)
     if len(rates) <= _MOST_WRITTEN_OUT:
         after = jnp.split(around, 1 + len(rates), axis=1)[1:]
         drift = sum(rate * (there - values) for rate, there in zip(rates, after, strict=True))

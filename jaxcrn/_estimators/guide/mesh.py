@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxcrn._engine import random
-from jaxcrn._engine.launcher import Inputs
-from jaxcrn._estimators.problem import Problem
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._model.dynamics import Dynamics
-from jaxcrn._model.expression import Expr
-from jaxcrn._model.operators import compute
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.operators import compute
 
 # Radau IIA collocation, which damps stiff modes. Time runs backward, from a piece's end.
 NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -62,21 +62,31 @@ def _switches(dynamics: Dynamics) -> list[Expr]:
 
 
 def piece_count(dynamics: Dynamics, times: int, stretches: int) -> int:
+    """Each further knot brings four stretches, and very many knots get three each."""
     knots = times + len(_switches(dynamics))
-    return knots + max(stretches + 4 * (knots - 1), 2 * knots) if knots <= 16 else 4 * knots
+    if knots > 16:
+        return 4 * knots
+    return knots + max(stretches + 4 * (knots - 1), 2 * knots)
 
 
 def build(problem: Problem, inputs: Inputs, pieces: int, rate: float) -> Mesh:
     """`rate` is a typical total propensity, which no mode is much faster than."""
-    dynamics, times, info = problem.dynamics, inputs.times, np.finfo(problem.target.real)
-    values, knots = dict(zip(dynamics.entries, inputs.theta, strict=True)), set(times)
+    dynamics = problem.dynamics
+    times = inputs.times
+    info = np.finfo(problem.target.real)
+    values = dynamics.by_entry(inputs.theta)
+    knots = set(times)
     # A device may round an instant another way, so its knot spans a few numbers on each side.
-    margin, tiny = 8 * float(info.eps), 4 * float(info.tiny)
+    margin = 8 * float(info.eps)
+    tiny = 4 * float(info.tiny)
     for formula in _switches(dynamics):
-        if 0 <= (instant := float(compute(formula, values)) * (1 + margin) + tiny) <= times[-1]:
+        instant = float(compute(formula, values)) * (1 + margin) + tiny
+        if 0 <= instant <= times[-1]:
             knots.add(instant)
     ends = np.array(sorted(knots))
     starts = np.concatenate([[0], ends[:-1]])
+
+    # Each gap between knots gets one stretch, and a share of the rest by the root of its length.
     shares = np.cumsum(np.sqrt(ends - starts) + 1e-150)
     spare = pieces - 2 * len(ends)
     counts = 1 + np.diff(np.round(spare * shares / shares[-1]), prepend=0).astype(int)
@@ -85,7 +95,8 @@ def build(problem: Problem, inputs: Inputs, pieces: int, rate: float) -> Mesh:
         edges = end - _graded(end - start, count, 1 / max(rate, 1e-300))[::-1]
         edges[0] = start
         latest = max(end * (1 - 2 * margin) - tiny, start)
-        rows += [*((a, b, latest, False) for a, b in pairwise(edges)), (end, end, latest, True)]
+        rows += [(left, right, latest, False) for left, right in pairwise(edges)]
+        rows.append((end, end, latest, True))
     start, end, latest, knot = map(np.array, zip(*rows, strict=True))
     return Mesh(start, end, latest, knot, (knot[:, None] & (end[:, None] == times)).astype(float))
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._engine.launcher import Inputs
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide import local, mesh
 from jaxcrn._estimators.guide.basis import Basis, Frame
 from jaxcrn._estimators.guide.design import Design
 from jaxcrn._estimators.guide.mesh import Mesh
-from jaxcrn._estimators.problem import Problem
+from jaxcrn._sampling.problem import Problem
 
 _RIDGE = 1e-11
 _SLOPES = mesh.weights(mesh.NODES[1:])[1].T  # [unknown node, node]
@@ -50,9 +50,11 @@ def fit(
     basis = frame.standardised(basis, jnp.moveaxis(design.seen.before[:, species, :64], 1, 0))
 
     def piece_back(end: Array, piece: tuple[Mesh, Design]) -> tuple[Array, Array]:
-        span, ((times, before, after), weights) = piece
+        """From the coefficients at the end of a piece to those at its start, and at every node."""
+        span, states = piece
+        times, before, after = states.seen
         near = local.survey(problem, frame, basis, inputs.theta, before, times)
-        project = _projector(near.values, weights)
+        project = _projector(near.values, states.weights)
 
         def knot() -> Array:
             jump = jnp.nan_to_num(outputs_at(problem, inputs, span, after), posinf=0, neginf=0)
@@ -61,13 +63,14 @@ def fit(
                 start += end @ ((frame.evaluate(basis, after[species]) - near.values) @ project)
             return jnp.stack([end, end, end, start])
 
-        nodes = lax.cond(
-            span.knot, knot, lambda: _stretch(problem, near, project, span.length, end)
-        )
+        def stretch() -> Array:
+            return _stretch(problem, near, project, span.length, end)
+
+        nodes = lax.cond(span.knot, knot, stretch)
         return nodes[-1], nodes
 
     end = jnp.zeros((sum(problem.widths), problem.times * problem.columns, frame.size))
-    coefficients = lax.scan(piece_back, end, (pieces, design), reverse=True)[1]
+    _, coefficients = lax.scan(piece_back, end, (pieces, design), reverse=True)
     # A guide that overflowed is replaced by none, which is still unbiased.
     return Guide(pieces, basis, jnp.where(abs(coefficients).max() < 1e100, coefficients, 0))
 
@@ -90,7 +93,8 @@ def _stretch(
     problem: Problem, near: local.Local, project: Array, length: Array, end: Array
 ) -> Array:
     """One collocation step for c and its derivatives, which share two inverses."""
-    step, eye = length * (near.drift @ project), np.eye(len(near.drift))
+    step = length * (near.drift @ project)
+    eye = np.eye(len(near.drift))
     (a, b), (c, d) = _BLOCKS[1:, 1:]
     of_single = jnp.linalg.inv(_BLOCKS[0, 0] * eye - step)
     of_pair = jnp.linalg.inv((a * eye - step) @ (d * eye - step) - b * c * eye)
@@ -98,13 +102,16 @@ def _stretch(
     def advance(end: Array, sources: Any) -> Array:
         known = length * jnp.asarray(sources) - _SLOPES[:, 0, None, None, None] * end
         single, first, second = jnp.tensordot(np.linalg.inv(_MIXING), known, 1)
-        pair = jnp.stack(
-            [d * first - first @ step - b * second, a * second - second @ step - c * first]
-        )
+        # The 2 × 2 block is inverted by its adjugate, whose entries commute.
+        upper = d * first - first @ step - b * second
+        lower = a * second - second @ step - c * first
+        pair = jnp.stack([upper, lower])
         solved = jnp.concatenate([single[None] @ of_single, pair @ of_pair])
         return jnp.concatenate([end[None], jnp.tensordot(_MIXING, solved, 1)])
 
-    terms, size, orders = problem.terms, len(problem.wrt), [advance(end[:1], 0)]
+    terms = problem.terms
+    size = len(problem.wrt)
+    orders = [advance(end[:1], 0)]
     if problem.order > 0:
         around = near.neighbourhood(orders[0][1:, 0])
         sources = local.applied(near.slopes, terms.slope_reaction, around) @ project

@@ -1,49 +1,68 @@
 """Builds the master equation on a set of states, and grows the set until nothing leaks."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from jaxcrn._engine.launcher import Inputs
-from jaxcrn._engine.step import Halt
-from jaxcrn._errors import ModelError, SimulationError, listing
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.lane import Halt
+from jaxcrn._errors import ModelError, SimulationError
 from jaxcrn._estimators.master import flow
 from jaxcrn._estimators.master.states import Exits, StateSet
-from jaxcrn._estimators.problem import Orders, Problem
-from jaxcrn._model.expression import nodes
-from jaxcrn._model.operators import COMPARISONS, REMAINDERS, STAIRCASES
-from jaxcrn._model.switching import is_switch
+from jaxcrn._sampling.problem import Orders, Problem
+from jaxcrn._symbolic.expression import nodes
+from jaxcrn._symbolic.operators import COMPARISONS, REMAINDERS, STAIRCASES
+from jaxcrn._symbolic.switching import is_switch
+from jaxcrn._text import quoted
 
 _LEAK = 1e-10
+
+
+class _Leak(NamedTuple):
+    """What reached each state of the edge, in the stretch that starts at `time`."""
+
+    time: float
+    amounts: np.ndarray
 
 
 def solve(problem: Problem, inputs: Inputs, max_states: int) -> tuple[Orders, float] | None:
     """The orders [1, time, column, ...] and their relative error, or None past `max_states`."""
     _check_smooth(problem)
-    units, states = problem.units(inputs), StateSet(problem, inputs)
-    # While the set grows, one irregular direction in θ stands in for all of them.
-    blend = (units * (1 + np.sqrt(2) * np.arange(1, len(units) + 1) % 1) / max(len(units), 1))[None]
-    for directions in (blend, np.diag(units))[problem.order == 0 :]:
+    units = problem.units(inputs)
+    states = StateSet(problem, inputs)
+    stages = [np.diag(units)]
+    if problem.order > 0:
+        # While the set grows, one irregular direction in θ stands in for all of them.
+        irregular = 1 + np.sqrt(2) * np.arange(1, len(units) + 1) % 1
+        stages.insert(0, (units * irregular / len(units))[None])
+    for directions in stages:
         while True:
-            equation = _Equation(problem, states, directions)
-            values, leaks = equation.run()
-            if sum(leak.sum() for _, leak in leaks) <= _LEAK:
+            values, leaks = _Equation(problem, states, directions).run()
+            if sum(leak.amounts.sum() for leak in leaks) <= _LEAK:
                 break
-            if (size := states.inside.sum()) >= max_states:
+            if states.inside.sum() >= max_states:
                 return None
-            edges = [
-                (t, np.flatnonzero(x > _LEAK / len(leaks) / (1 + np.sum(x > 0)))) for t, x in leaks
-            ]
-            edges = [(time, numbers) for time, numbers in edges if len(numbers)]
-            room = min(max(size, 64), max_states - size) // len(edges) + 1
-            for time, numbers in edges:
-                states.expand(numbers, time, room)
-    rows, columns = np.triu_indices(len(units))
-    scales = np.concatenate([[1], units, units[rows] * units[columns]])[: values.shape[-1]]
-    mean, *derivatives = np.split(values[None] / scales, np.cumsum(problem.widths)[:-1], axis=-1)
-    return (mean[..., 0], *derivatives), 1e-7 if problem.dynamics.thinned else 100 * flow.TOLERANCE
+            _grow(states, leaks, max_states)
+    scales = np.concatenate([[1], problem.terms.with_products(units)])[: values.shape[-1]]
+    error = 1e-7 if problem.dynamics.thinned else 100 * flow.TOLERANCE
+    return problem.split_orders(values[None] / scales), error
+
+
+def _grow(states: StateSet, leaks: list[_Leak], max_states: int) -> None:
+    """About doubles the set, beyond the states that took more than their share of a leak."""
+    edges = []
+    for time, amounts in leaks:
+        share = _LEAK / len(leaks) / (1 + np.sum(amounts > 0))
+        if (amounts > share).any():
+            edges.append((time, np.flatnonzero(amounts > share)))
+    size = states.inside.sum()
+    room = min(max(size, 64), max_states - size) // len(edges) + 1
+    for time, numbers in edges:
+        states.expand(numbers, time, room)
 
 
 def _check_smooth(problem: Problem) -> None:
@@ -63,27 +82,32 @@ class _Equation:
     """The rows are the distribution, its derivative along each direction, and along each pair."""
 
     def __init__(self, problem: Problem, states: StateSet, directions: np.ndarray) -> None:
-        self.problem, self.states, self.directions = problem, states, directions
+        self.problem = problem
+        self.states = states
+        self.directions = directions
         count = len(directions)
-        self.pairs = list(zip(*np.triu_indices(count), strict=True)) if problem.order == 2 else []
-        self.height = 1 + count * (problem.order > 0) + len(self.pairs)
+        self.pairs = (
+            list(combinations_with_replacement(range(count), 2)) if problem.order == 2 else []
+        )
+        self.height = 1 + count + len(self.pairs)
 
-    def run(self) -> tuple[np.ndarray, list[tuple[float, np.ndarray]]]:
-        """Expectations [time, column, row], and what reached each edge state in each stretch."""
-        states, times, values, leaks = self.states, self.states.inputs.times, [], list[Any]()
-        first = states.number(states.inputs.start[None])
+    def run(self) -> tuple[np.ndarray, list[_Leak]]:
+        """Expectations [time, column, row], and what left the set."""
+        states = self.states
+        times = self.states.inputs.times
+        values = []
+        leaks: list[_Leak] = []
+        first = states.number(states.inputs.state[None])
         rows = np.zeros((self.height, len(states)))
         rows[0, first], time = 1, 0.0
         while True:
             rows = self._after_events(rows, time)
             if time == 0:
                 states.inside[rows[0] > 0] = True
-            rows, inside = self._set_aside(rows, time, leaks), np.flatnonzero(states.inside)
+            rows = self._set_aside(rows, time, leaks)
+            inside = np.flatnonzero(states.inside)
             if time in times:
-                observed = states.observed(inside, time)
-                if not np.isfinite(observed[abs(rows[0, inside]) > _LEAK]).all():
-                    raise SimulationError("an observable is NaN or infinite in a state that occurs")
-                values.append((rows[:, inside] @ np.nan_to_num(observed, posinf=0, neginf=0)).T)
+                values.append(self._expectations(rows[:, inside], states.observed(inside, time)))
             if time == times[-1]:
                 return np.array(values), leaks
             exits = states.exits(inside, time)
@@ -93,15 +117,23 @@ class _Equation:
                 rows = self._set_aside(self._advance(rows, inside, exits, time, end), time, leaks)
             time = end
 
-    def _set_aside(self, rows: np.ndarray, time: float, leaks: list[Any]) -> np.ndarray:
+    def _expectations(self, rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        if not np.isfinite(observed[abs(rows[0]) > _LEAK]).all():
+            raise SimulationError("an observable is NaN or infinite in a state that occurs")
+        return (rows @ np.nan_to_num(observed, posinf=0, neginf=0)).T
+
+    def _set_aside(self, rows: np.ndarray, time: float, leaks: list[_Leak]) -> np.ndarray:
+        """Moves what is outside the set from the rows to the leaks."""
         inside = self.states.inside[: rows.shape[1]]
-        leaks.append((time, np.where(inside, 0, abs(rows).max(axis=0))))
+        leaks.append(_Leak(time, np.where(inside, 0, abs(rows).max(axis=0))))
         return np.where(inside, rows, 0)
 
     def _after_events(self, rows: np.ndarray, time: float) -> np.ndarray:
         held = np.flatnonzero(rows.any(axis=0))
         settled, culprits = self.states.settled(self.states.states[held], time)
-        for index in np.flatnonzero((culprits >= 0) & (abs(rows[0, held]) > _LEAK)):
+        wrong = (culprits >= 0) & (abs(rows[0, held]) > _LEAK)
+        if wrong.any():
+            index = np.argmax(wrong)
             raise self.states.error(Halt.BAD_EVENT, settled[index], time, culprits[index])
         targets = self.states.number(settled[culprits < 0])
         moved = [np.bincount(targets, row[held[culprits < 0]], len(self.states)) for row in rows]
@@ -133,38 +165,38 @@ class _Equation:
         return flow.constant(system_at(start), rows, end - start)
 
     def _check(self, exits: Exits, inside: np.ndarray, time: float) -> None:
-        states, terms = self.states, self.problem.terms
-        for index in np.flatnonzero(~((exits.rates >= 0) & (exits.rates < np.inf)).all(axis=1)):
-            raise states.error(Halt.BAD_RATE, states.states[inside[index]], time)
-        for where in map(tuple, np.argwhere(exits.possible & (exits.culprits >= 0))):
-            raise states.error(Halt.BAD_EVENT, exits.targets[where], time, exits.culprits[where])
-        lost = {*terms.slope_parameter[np.nonzero(~np.isfinite(exits.slopes))[1]]}
-        lost.update(terms.rows[terms.curvature_pair[np.nonzero(~np.isfinite(exits.curvatures))[1]]])
-        if lost:
-            names = listing(repr(self.problem.names[place]) for place in sorted(lost))
+        states = self.states
+        sound = ((exits.rates >= 0) & (exits.rates < np.inf)).all(axis=1)
+        if not sound.all():
+            raise states.error(Halt.BAD_RATE, states.states[inside[np.argmin(sound)]], time)
+        wrong = exits.possible & (exits.culprits >= 0)
+        if wrong.any():
+            raise states.error(
+                Halt.BAD_EVENT, exits.targets[wrong][0], time, exits.culprits[wrong][0]
+            )
+        terms = self.problem.terms
+        _, slopes = np.nonzero(~np.isfinite(exits.slopes))
+        _, curvatures = np.nonzero(~np.isfinite(exits.curvatures))
+        if lost := {*terms.slope_parameter[slopes], *terms.rows[terms.curvature_pair[curvatures]]}:
+            names = quoted(self.problem.names[place] for place in sorted(lost))
             raise SimulationError(f"a propensity has no finite derivative in {names} in some state")
 
-    def _system(self, exits: Exits, matrix: Any) -> flow.System:
-        terms, drives = self.problem.terms, list[Any]()
+    def _system(self, exits: Exits, matrix: Callable[[np.ndarray], Any]) -> flow.System:
+        """`matrix` makes a generator from a rate for each state and reaction."""
+        terms = self.problem.terms
         reactions = np.eye(exits.rates.shape[1])
-        first = [
-            matrix(
-                exits.slopes * direction[terms.slope_parameter] @ reactions[terms.slope_reaction]
-            )
-            for direction in self.directions[: self.height - 1]
-        ]
-        drives += [(1 + index, drive, 0) for index, drive in enumerate(first)]
+        first = []
+        for direction in self.directions:
+            slopes = exits.slopes * direction[terms.slope_parameter]
+            first.append(matrix(slopes @ reactions[terms.slope_reaction]))
+        drives = [flow.Drive(1 + index, drive, 0) for index, drive in enumerate(first)]
         for target, (a, b) in enumerate(self.pairs, 1 + len(first)):
             both: Any = np.outer(self.directions[a], self.directions[b])
             weights = terms.symmetrised(both) / (1 + (terms.rows == terms.columns))
-            bends = (
-                exits.curvatures
-                * weights[terms.curvature_pair]
-                @ reactions[terms.curvature_reaction]
-            )
+            curvatures = exits.curvatures * weights[terms.curvature_pair]
             drives += [
-                (target, first[a], 1 + b),
-                (target, first[b], 1 + a),
-                (target, matrix(bends), 0),
+                flow.Drive(target, first[a], 1 + b),
+                flow.Drive(target, first[b], 1 + a),
+                flow.Drive(target, matrix(curvatures @ reactions[terms.curvature_reaction]), 0),
             ]
         return flow.System(matrix(exits.rates), drives)

@@ -1,6 +1,6 @@
 """Carries a distribution and its derivatives through time.
 
-They are the columns of one matrix, and obey a block-triangular linear system. Every diagonal
+They are the rows of one matrix, and obey a block-triangular linear system. Every diagonal
 block is the generator, so one sparse factorisation serves all of them.
 """
 
@@ -20,11 +20,17 @@ TOLERANCE = 1e-10
 _MOST_VECTORS = 48
 
 
-class System(NamedTuple):
-    """Row `target` of the state is driven by `matrix @ row[source]`, from an earlier row."""
+class Drive(NamedTuple):
+    """Row `target` is driven by `matrix @ rows[source]`, which is an earlier row."""
 
+    target: int
+    matrix: Any
+    source: int
+
+
+class System(NamedTuple):
     generator: Any
-    drives: Sequence[tuple[int, Any, int]]  # target, matrix, source; in the order of the targets
+    drives: Sequence[Drive]  # in the order of their targets
 
     def slope(self, rows: np.ndarray) -> np.ndarray:
         change = (self.generator @ rows.T).T
@@ -35,28 +41,34 @@ class System(NamedTuple):
 
 def constant(system: System, rows: np.ndarray, length: float) -> np.ndarray:
     """By Arnoldi's method on the resolvent, whose cost does not grow with stiffness."""
-    step, solver = length, None
+    step = length
+    shift = 0.0
     while length > 0:
         step = min(step, length)
-        if solver is None or not 1 / 80 < solver[0] / step < 1 / 5:
-            solver = step / 20, _resolvent(system, step / 20)
-        rows, taken = _krylov_step(*solver, rows, step)
-        length, step = length - taken, taken if taken else step / 16
+        if not 1 / 80 < shift / step < 1 / 5:  # a factorisation serves steps near its own
+            shift = step / 20
+            solve = _resolvent(system, shift)
+        rows, taken = _krylov_step(shift, solve, rows, step)
+        length -= taken
+        step = taken or step / 16
         if step < 1e-14 * length:
             raise SimulationError("the exact method could not integrate this model: use 'auto'")
     return rows
 
 
 def _resolvent(system: System, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Applies (1 − shift × the system)⁻¹, by forward substitution over the rows."""
     matrix = sparse.eye_array(system.generator.shape[0]) - shift * system.generator
     # Columns are diagonally dominant, so no pivoting is needed, and the ordering can be symmetric.
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
     def solve(rows: np.ndarray) -> np.ndarray:
-        rows, done = rows.copy(), 0
+        rows = rows.copy()
+        done = 0
         for target, drive, source in system.drives:
             if source >= done:
-                rows[done:target], done = factors.solve(rows[done:target].T).T, target
+                rows[done:target] = factors.solve(rows[done:target].T).T
+                done = target
             rows[target] += shift * (drive @ rows[source])
         rows[done:] = factors.solve(rows[done:].T).T
         return rows
@@ -79,7 +91,8 @@ def _krylov_step(
             return expm(time * small)[:, 0]
 
     def converged(count: int, time: float) -> bool:
-        now, before = weights(count, time), np.pad(weights(count - 3, time), (0, 3))
+        now = weights(count, time)
+        before = np.pad(weights(count - 3, time), (0, 3))
         # Both shrink to nothing while the basis has yet to reach where the probability has gone.
         with np.errstate(all="ignore"):
             kept = abs(now @ masses[:count] - masses[0]) <= 1e3 * TOLERANCE * masses[0]
@@ -105,6 +118,8 @@ def _krylov_step(
 def varying(
     system_at: Callable[[float], System], rows: np.ndarray, start: float, end: float
 ) -> np.ndarray:
+    """By SciPy's implicit solver."""
+
     def slope(time: float, flat: np.ndarray) -> np.ndarray:
         return system_at(time).slope(flat.reshape(rows.shape)).ravel()
 

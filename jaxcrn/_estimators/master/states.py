@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcrn._engine import events
-from jaxcrn._engine.compiling import executable, our_settings
-from jaxcrn._engine.diagnose import error_for
-from jaxcrn._engine.launcher import Inputs
-from jaxcrn._engine.queue import capacity
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.lane import Halt
 from jaxcrn._engine.report import Fault
-from jaxcrn._engine.step import Halt
-from jaxcrn._estimators.problem import Problem
+from jaxcrn._runtime.compiling import executable, our_settings
+from jaxcrn._runtime.diagnose import error_for
+from jaxcrn._sampling.problem import Problem
 
 
 class Exits(NamedTuple):
@@ -29,23 +28,23 @@ class Exits(NamedTuple):
 
 
 def _exits(problem: Problem, shared: Any, states: jax.Array) -> Exits:
-    (theta, time), terms, dynamics = shared, problem.terms, problem.dynamics
+    theta, time = shared
+    terms = problem.terms
+    dynamics = problem.dynamics
 
     def of_state(state: jax.Array) -> Exits:
-        rates, none = terms.kinetics.rates(state, theta, time), jnp.zeros(0)
+        rates = terms.kinetics.rates(state, theta, time)
+        none = jnp.zeros(0)
         slopes = terms.slopes(state, theta, time) if problem.order > 0 else none
         curvatures = terms.curvatures(state, theta, time) if problem.order > 1 else none
         targets = state + terms.kinetics.changes
         # A rate that varies may be zero now and not later.
         thinned = np.array([dynamics.laws[index].thinned for index in terms.kinetics.order], bool)
-        possible = (rates != 0) | (
-            thinned & jnp.all(targets[:, : len(dynamics.species)] >= 0, axis=1)
-        )
-        for values, reaction in (
-            (slopes, terms.slope_reaction),
-            (curvatures, terms.curvature_reaction),
-        ):
-            possible = possible.at[reaction[: len(values)]].max(values != 0)
+        supplied = jnp.all(targets[:, : len(dynamics.species)] >= 0, axis=1)
+        possible = (rates != 0) | (thinned & supplied)
+        # A derivative moves probability even where the rate itself is zero.
+        possible = possible.at[terms.slope_reaction[: len(slopes)]].max(slopes != 0)
+        possible = possible.at[terms.curvature_reaction[: len(curvatures)]].max(curvatures != 0)
         settled = _settled(problem, shared, targets)
         switch = events.next_switch(dynamics, state, theta, time)
         return Exits(rates, slopes, curvatures, possible, *settled, switch)
@@ -67,8 +66,9 @@ class StateSet:
     """States are numbered as they are met. Those not yet `inside` are the edge, and absorb."""
 
     def __init__(self, problem: Problem, inputs: Inputs) -> None:
-        self.problem, self.inputs = problem, inputs
-        self.states = np.zeros((0, len(inputs.start)))
+        self.problem = problem
+        self.inputs = inputs
+        self.states = np.zeros((0, len(inputs.state)))
         self.inside = np.zeros(0, bool)
         self._numbers: dict[bytes, int] = {}
 
@@ -76,6 +76,7 @@ class StateSet:
         return len(self.states)
 
     def number(self, states: np.ndarray) -> np.ndarray:
+        """The number of each. New ones join the edge."""
         rows = np.ascontiguousarray(states + 0.0)  # adding zero turns -0.0 into 0.0
         keys = rows.view(f"V{8 * rows.shape[1]}").ravel().tolist()
         numbers = np.array([self._numbers.setdefault(key, len(self._numbers)) for key in keys], int)
@@ -87,11 +88,12 @@ class StateSet:
 
     def _each(self, function: Any, states: np.ndarray, time: float) -> Any:
         """In padded chunks of one size, so that it is compiled once."""
-        size = capacity(256, 2**20, len(self.problem.dynamics.laws) * states.shape[1])
-        shared = self.inputs.theta, np.float64(time)
-        padded = np.concatenate(
-            [states, np.tile(self.inputs.start, (size - len(states) % size, 1))]
+        size = self.problem.target.capacity(
+            256, len(self.problem.dynamics.laws) * states.shape[1], share=0.5
         )
+        shared = self.inputs.theta, np.float64(time)
+        padding = np.tile(self.inputs.state, (size - len(states) % size, 1))
+        padded = np.concatenate([states, padding])
         run = executable(function, self.problem, shared, padded[:size], 1)
         with our_settings():
             parts = [run(shared, chunk) for chunk in padded.reshape(-1, size, states.shape[1])]
@@ -107,15 +109,17 @@ class StateSet:
         return self._each(_observed, self.states[numbers], time)
 
     def error(self, halt: Halt, state: np.ndarray, time: float, event: int = 0) -> Exception:
-        states, theta = np.tile(state, (4, 1)), np.tile(self.inputs.theta, (4, 1))
+        """What a simulation would raise, had it met this fault."""
+        states = np.tile(state, (4, 1))
+        theta = np.tile(self.inputs.theta, (4, 1))
         fault: Any = (int(halt), event, np.float64(time), np.float64(time), states, theta)
-        with our_settings():
-            return error_for(Fault(*fault), self.problem.dynamics, 0, False)
+        return error_for(Fault(*fault), self.problem.dynamics, max_steps=0, single=False)
 
     def expand(self, numbers: np.ndarray, time: float, most: int) -> None:
         """Takes in these states, and those beyond them layer by layer, up to about `most`."""
         while len(numbers) and most > 0:
-            self.inside[numbers], most = True, most - len(numbers)
+            self.inside[numbers] = True
+            most = most - len(numbers)
             exits = self.exits(numbers, time)
             reached = np.unique(self.number(exits.targets[exits.possible & (exits.culprits < 0)]))
             numbers = reached[~self.inside[reached]][: max(most, 0)]

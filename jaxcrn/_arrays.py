@@ -1,0 +1,71 @@
+"""Small operations on JAX arrays, in the forms that XLA compiles well."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MOST_GATHERS = 8
+
+
+def ceil_div(top: Any, bottom: Any) -> Any:
+    """Of integers, traced or not."""
+    return -(-top // bottom)
+
+
+def row(table: Any, index: Array) -> Array:
+    """`table[index]`, where an index past the end, as padding has, gives the last row."""
+    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def flatten(tree: Any) -> Array:
+    """All the leaves as one vector."""
+    parts = jax.tree.leaves(tree)
+    return jnp.concatenate([jnp.ravel(part) for part in parts]) if parts else jnp.zeros(0)
+
+
+def every(tests: Sequence[Array]) -> Array:
+    """Whether all entries of all the arrays are true."""
+    return reduce(jnp.logical_and, map(jnp.all, tests), jnp.array(True))
+
+
+def choose(test: Array, yes: Any, no: Any) -> Any:
+    """`where`, on two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)
+
+
+def by_row(values: Any, like: Array) -> Array:
+    """A vector, with axes added so that it has one entry for each row of `like`."""
+    return jnp.expand_dims(values, range(1, like.ndim))
+
+
+def rank(flags: Array) -> Array:
+    """For each set flag, how many are set before it."""
+    # Counting bits in words is several times faster on a CPU than XLA's running sum.
+    bit = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32)
+    words = jnp.sum(jnp.where(rows, bit, 0), axis=1, dtype=np.uint32)
+    counts = lax.population_count(words).astype(np.int32)
+    within = lax.population_count(words[:, None] & (bit - 1)).astype(np.int32)
+    return ((jnp.cumsum(counts) - counts)[:, None] + within).ravel()[: len(flags)]
+
+
+def gather_sums(values: Array, index: np.ndarray, size: int) -> Array:
+    """Adds each row of `values` to row `index` of a result with `size` rows."""
+    if not len(index):
+        return jnp.zeros((size, *values.shape[1:]), values.dtype)
+    counts = np.bincount(index, minlength=size)
+    if counts.max() > _MOST_GATHERS:
+        return jax.ops.segment_sum(values, index, size)
+    # A few gathers fuse with their neighbours, where a scatter does not.
+    order = np.argsort(index, kind="stable")
+    starts = np.cumsum(counts) - counts
+    total: Any = 0
+    for repeat in range(counts.max()):
+        rows = values[order[np.minimum(starts + repeat, len(index) - 1)]]
+        total += jnp.where((repeat < counts).reshape(-1, *[1] * (values.ndim - 1)), rows, 0)
+    return total

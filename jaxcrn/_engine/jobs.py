@@ -1,0 +1,78 @@
+"""What goes into a pool, and what comes out."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Inputs(NamedTuple):
+    """The values that a kernel takes at run time, so that new ones compile nothing.
+
+    Attributes:
+        state: At time 0.
+        times: Of the outputs.
+    """
+
+    theta: Any
+    state: Any
+    times: Any
+    max_steps: Any
+
+    def paths(self, keys: Array, count: Array, stops: Array | None = None) -> "Jobs":
+        """One plain path from time 0 for each key. By default it stops at the outputs."""
+        return self.nested(keys, count, jnp.zeros(1), self.state[None, None], stops)
+
+    def nested(
+        self, keys: Array, count: Array, time: Array, states: Array, stops: Array | None = None
+    ) -> "Jobs":
+        """Coupled paths that start part of the way through. `states` is [job, leg, entry]."""
+        stops = self.times[None] if stops is None else stops
+        return Jobs(count, keys, time, states, self.theta[None, None], stops, self.max_steps)
+
+
+class Jobs(NamedTuple):
+    """A padded queue, of which the first `length` are real.
+
+    Every array but `key` may have one row, which all jobs then share.
+
+    Attributes:
+        state: [job, leg, entry]
+        theta: [job, leg, entry], where the legs may share one row too.
+        stops: [job, stop], the increasing times at which to record. The job ends at the last.
+        given: What each job's tally starts from.
+    """
+
+    length: Array
+    key: Array
+    time: Array
+    state: Array
+    theta: Array
+    stops: Array
+    max_steps: Array
+    given: Any = None
+
+
+class Records(NamedTuple):
+    """Arrays of [job, stop, ...].
+
+    Attributes:
+        reached: False for padding, and after the legs have merged.
+        since: The time of the last step before the stop. The tally is as of then, except that
+            the last stop has the tally at which a merged job ended.
+        steps: [job], in all.
+    """
+
+    reached: Array
+    states: Array
+    since: Array | None
+    tally: Any
+    steps: Any = None
+
+
+class Marks(NamedTuple):
+    """A padded queue of what tallies emitted, with the job that each came from."""
+
+    length: Array
+    job: Array
+    content: Any

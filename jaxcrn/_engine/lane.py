@@ -1,0 +1,113 @@
+"""What a lane holds, why it halts, and the tallies that estimators add up along it."""
+
+from abc import ABC, abstractmethod
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcrn._engine.layouts import Vector
+
+# A move is the position of a reaction, shifted past one bit for each leg on which it fires.
+LEG_BITS = 4
+
+
+class Halt(IntEnum):
+    """Why a lane did not advance. As a move, each is one in which no leg jumps.
+
+    `BAD_RATE` and those below it are faults, which end the whole run.
+    """
+
+    AT_STOP = -1 << LEG_BITS
+    MERGED = -2 << LEG_BITS
+    UNSETTLED = -3 << LEG_BITS
+    BAD_RATE = -4 << LEG_BITS
+    BAD_EVENT = -5 << LEG_BITS
+    TOO_LONG = -6 << LEG_BITS
+    TOO_LARGE = -7 << LEG_BITS
+    TOO_RARE = -8 << LEG_BITS
+
+
+def is_fault(move: Array) -> Array:
+    return move <= Halt.BAD_RATE
+
+
+class Lane(NamedTuple):
+    """A job under way.
+
+    Attributes:
+        move: The last step's reaction and jumping legs, or a `Halt`. It takes effect in the next
+            step, or XLA would work the choice out again for every species.
+        noise: The random word of step number `counter`.
+        window: How far ahead the ceilings of time-varying formulas are taken.
+        theta: [leg, entry], if jobs have parameters of their own.
+    """
+
+    states: tuple[Vector, ...]
+    time: Array
+    move: Array
+    key: Array
+    counter: Array
+    noise: Array
+    stop: Array
+    window: Array | None
+    theta: Array | None
+    tally: Any
+
+
+class Stride(NamedTuple):
+    """What a tally sees of a step: the legs hold `states` from `time` until `until`.
+
+    Attributes:
+        settled: False while an event is yet to change the states.
+        advances: False if the step is put off, in which case the next one will repeat it.
+        horizon: The time at which the step ends if nothing happens.
+        drawn: Whether the step ends in a draw of the reaction at `position`, rather than there.
+        rate, width: That reaction's propensity on the first leg, and its share of `total`.
+        jumpers: One bit for each leg on which it fires.
+    """
+
+    states: tuple[Vector, ...]
+    theta: Array
+    time: Array
+    until: Array
+    horizon: Array
+    settled: Array
+    advances: Array
+    drawn: Array
+    position: Array
+    jumpers: Array
+    rate: Array
+    width: Array
+    total: Array
+    counter: Array
+
+
+class Tally(ABC):
+    """Something added up along a job, and recorded at its stops."""
+
+    headroom = 1.0  # how many times higher than needed it wants the ceilings of thinning
+
+    @abstractmethod
+    def start(self, key: Array, given: Any) -> Any:
+        """Its state at the start of a job, as a pytree."""
+
+    @abstractmethod
+    def update(self, tally: Any, stride: Stride) -> Any:
+        """Its state after one step."""
+
+    def record(self, tally: Any) -> Any:
+        """The part of its state to keep at a stop."""
+        return tally
+
+
+class Marker(Tally):
+    """A tally that also leaves marks along the way, for a sink to take."""
+
+    @abstractmethod
+    def due(self, tally: Any) -> Array:
+        """Whether it has a mark to leave. Its lane waits until it has none."""
+
+    @abstractmethod
+    def emit(self, tally: Any, states: Array, lane: Lane) -> tuple[Any, Any]:
+        """Its state after one mark, and that mark."""

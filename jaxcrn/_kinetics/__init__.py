@@ -1,0 +1,1 @@
+"""Propensities as JAX computations, with their derivatives and their ceilings."""

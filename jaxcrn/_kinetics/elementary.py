@@ -1,0 +1,119 @@
+"""Elementary functions that a CPU vectorises, and whose derivatives are right at the edges."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+_ROOT_HALF = np.int64(0x3FE6A09E667F3BCD)  # the bits of √½
+_MANTISSA_BITS = np.int64(52)
+_LARGEST_LITERAL_POWER = 64
+
+
+def quick_log(x: Array) -> Array:
+    """Of a positive, finite number, to rounding. XLA's double logarithm is not vectorised."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)  # under 0.172, as the mantissa is in [√½, √2)
+    series: Any = 2 / 19  # of 2·atanh(ratio), which is the mantissa's logarithm
+    for order in range(17, 0, -2):
+        series = series * (ratio * ratio) + 2 / order
+    return exponent.astype(np.int32).astype(np.float64) * np.log(2) + ratio * series
+
+
+@jax.custom_jvp
+def _log_size(x: Array) -> Array:
+    """log|x|, and 0 at zero."""
+    size = abs(_nonzero(x))
+    return jnp.where(size < np.inf, quick_log(size), size)
+
+
+_log_size.defjvps(lambda tangent, _, x: jnp.where(x == 0, 0, tangent / _nonzero(x)))
+
+
+def _nonzero(x: Array) -> Array:
+    return jnp.where(x == 0, 1, x)
+
+
+def _exact_pow(base: Array, exponent: Array) -> Array:
+    return lax.pow(*jnp.broadcast_arrays(base, exponent))
+
+
+def _pow_of_zero(base: Array, exponent: Array) -> Array:
+    return jnp.zeros_like(base) + jnp.where(exponent < 0, np.inf, exponent == 0).astype(base.dtype)
+
+
+def _quick_pow(base: Array, exponent: Array) -> Array:
+    half = exponent / 2 - jnp.floor(exponent / 2)  # 0 for an even exponent, and ½ for an odd one
+    sign = jnp.where(half == 0, 1, jnp.where(half == 0.5, -1, np.nan)).astype(base.dtype)
+    size = jnp.exp(exponent * _log_size(base))
+    at_zero = _pow_of_zero(base, exponent)
+    return jnp.where(base == 0, at_zero, jnp.where(base < 0, sign * size, size))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _power(base: Array, exponent: Array, how: Callable[..., Array]) -> Array:
+    return how(base, exponent)
+
+
+def _power_jvp(how: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A count of zero under a Hill exponent has the derivative 0, where JAX would give 0·∞."""
+    base, exponent = primals
+    d_base, d_exponent = tangents
+    value = _power(base, exponent, how)
+    change = jnp.zeros_like(value)
+    if not isinstance(d_base, SymbolicZero):
+        at_zero = exponent * _power(base, exponent - 1, _pow_of_zero)
+        at_zero = jnp.where((d_base == 0) & ~jnp.isfinite(at_zero), 0, at_zero)
+        change += jnp.where(base == 0, at_zero, exponent * value / _nonzero(base)) * d_base
+    if not isinstance(d_exponent, SymbolicZero) and how is not _pow_of_zero:
+        change += value * jnp.where(base < 0, np.nan, _log_size(base)) * d_exponent
+    return value, change
+
+
+_power.defjvp(_power_jvp, symbolic_zeros=True)
+
+
+def power(base: Any, exponent: Any, quick: bool = False) -> Array:
+    """A `quick` one is good to about 1e-14, and many times faster, as a CPU vectorises it."""
+    literal = isinstance(exponent, np.floating) and abs(exponent) <= _LARGEST_LITERAL_POWER
+    if literal and exponent == int(exponent):
+        return lax.integer_pow(base, int(exponent))
+    return _power(jnp.asarray(base), jnp.asarray(exponent), _quick_pow if quick else _exact_pow)
+
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    return jnp.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The root of a zero that does not move has the derivative 0, where JAX would give 0/0."""
+    root = sqrt(*primals)
+    return root, tangents[0] / jnp.where((root == 0) & (tangents[0] == 0), 1, 2 * root)
+
+
+@jax.custom_jvp
+def larger(a: Array, b: Array) -> Array:
+    return jnp.maximum(a, b)
+
+
+@larger.defjvp
+def _larger_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """On a corner there is no derivative. NaN says so, where JAX would average the two sides."""
+    a, b = primals
+    da, db = tangents
+    return larger(a, b), jnp.where((a == b) & (da != db), np.nan, jnp.where(a > b, da, db))
+
+
+def smaller(a: Array, b: Array) -> Array:
+    return -larger(-a, -b)

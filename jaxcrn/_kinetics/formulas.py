@@ -1,0 +1,112 @@
+"""Evaluates formulas and users' functions in JAX."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from jaxcrn._kinetics.elementary import larger, power, smaller, sqrt
+from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._model.function import Function
+from jaxcrn._symbolic import operators
+from jaxcrn._symbolic.expression import Expr
+
+_CAREFUL: dict[str, Callable[..., Array]] = {"pow": power, "sqrt": sqrt}
+
+
+def with_quick_powers(formula: Expr) -> Expr:
+    """Marks the powers whose last digits no comparison, rounding or cancellation can magnify."""
+    args = list(formula.args)
+    subtracts = any(a.op == "neg" or (a.op == "number" and a.value < 0) for a in args)
+    if formula.op in ("mul", "div") or (formula.op == "add" and not subtracts):
+        args = [with_quick_powers(arg) for arg in args]
+    elif formula.op == "piecewise":
+        args[::2] = map(with_quick_powers, args[::2])
+    return Expr("quick_pow" if formula.op == "pow" else formula.op, tuple(args), formula.value)
+
+
+@cache
+def operations(real: Any) -> operators.Operations:
+    """The operators of a formula, on JAX arrays of the type `real`."""
+
+    def gamma(x: Array) -> Array:
+        return jnp.where(x > 0, jnp.exp(lax.lgamma(x)), np.nan)
+
+    return {
+        **operators.operations(jnp, real, gamma),
+        "pow": power,
+        "quick_pow": partial(power, quick=True),
+        "sqrt": sqrt,
+        "max": lambda *args: reduce(larger, args),
+        "min": lambda *args: reduce(smaller, args),
+        "abs": lambda x: larger(x, -x),
+    }
+
+
+def evaluate(
+    formula: Expr | Function, dynamics: Dynamics, state: Any, theta: Array, time: Any
+) -> Array:
+    """The value in one state, in the precision of `theta`."""
+    real: Any = theta.dtype.type
+    if isinstance(formula, Function):
+        return call(formula, dynamics.shapes, state, theta, time)
+
+    def look_up(name: str) -> Array:
+        if name in dynamics.state:
+            return state[dynamics.state[name]]
+        return theta[dynamics.entries[name]]
+
+    return jnp.asarray(operators.evaluate(formula, look_up, time, operations(real)), real)
+
+
+def call(
+    function: Function,
+    shapes: Mapping[str, tuple[int, ...]],
+    state: Any,
+    theta: Array,
+    time: Any,
+    transposable: bool = False,
+) -> Array:
+    """Runs a user's function. Reverse mode needs it `transposable`, with JAX's own powers."""
+    real: Any = theta.dtype.type
+    args = [state[index] for index in range(len(function.species))]
+    offset = 0
+    for name, shape in shapes.items():
+        size = math.prod(shape)
+        if name in function.parameters:
+            value = theta[offset : offset + size].reshape(shape)
+            args.append(value if name in function.reads else jnp.zeros(shape, real))
+        offset += size
+    careful = {} if transposable else _CAREFUL
+    return _interpret(function.trace(real), [*args, jnp.asarray(time, real)], careful)[0]
+
+
+def _interpret(
+    trace: core.ClosedJaxpr, args: Sequence[Any], careful: Mapping[str, Callable[..., Array]]
+) -> list[Array]:
+    """Evaluates a traced computation, with the `careful` functions in place of some primitives."""
+    jaxpr: Any = trace.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*trace.consts, *args], strict=True))
+
+    def read(var: Any) -> Any:
+        return jnp.asarray(var.val, var.aval.dtype) if hasattr(var, "val") else values[var]
+
+    for eqn in jaxpr.eqns:
+        inputs = [read(var) for var in eqn.invars]
+        name = eqn.primitive.name
+        if name == "jit":
+            outputs = _interpret(eqn.params["jaxpr"], inputs, careful)
+        elif name in careful:
+            outputs = [careful[name](*(x.astype(eqn.outvars[0].aval.dtype) for x in inputs))]
+        else:
+            used = list(dict.fromkeys(v for v in eqn.invars if not isinstance(v, core.Literal)))
+            single = jaxpr.replace(constvars=[], invars=used, outvars=eqn.outvars, eqns=[eqn])
+            outputs = jax.core.eval_jaxpr(single, [], *map(read, used))
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]

@@ -1,0 +1,220 @@
+"""Laws that are computed together, with their derivatives from JAX."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcrn._kinetics import formulas
+from jaxcrn._kinetics.intervals import upper_bound
+from jaxcrn._model.dynamics import Dynamics, Law
+from jaxcrn._model.function import Function
+from jaxcrn._symbolic import operators
+from jaxcrn._symbolic.expression import Expr
+
+_MOST_APART = 4  # beyond this many parameters, a function's derivatives come as one vector
+
+_MOST_FORWARD = 16  # beyond this many parameters, a function is differentiated in reverse
+
+
+class Group(ABC):
+    """Laws of one shape, or a single law.
+
+    Attributes:
+        positions: Where its laws stand in `Kinetics.order`: one number, or a vector.
+        slots: [slot, *positions.shape], the place in `wrt` of each parameter that a law reads.
+        thinned: Whether the propensity changes between steps, and so needs a ceiling.
+        curved: Whether a second derivative can be other than zero.
+    """
+
+    positions: np.ndarray
+    slots: np.ndarray
+    thinned: bool
+    curved: bool
+
+    @abstractmethod
+    def rate(self, state: Any, theta: Array, time: Array) -> Array:
+        """The propensities, shaped like `positions`."""
+
+    @abstractmethod
+    def ceiling(self, state: Any, theta: Array, start: Array, end: Array) -> Array:
+        """What the rate does not exceed between two times, while the state holds."""
+
+    @abstractmethod
+    def derivative(self, state: Any, theta: Array, time: Array, *slots: int) -> Array:
+        """Of the rate, in each of these slots in turn."""
+
+    def slopes(self, state: Any, theta: Array, time: Array) -> list[Array]:
+        """First derivatives, in the order of `slots`. Kept apart, lanes stay contiguous."""
+        return [self.derivative(state, theta, time, slot) for slot in range(len(self.slots))]
+
+    def curvatures(self, state: Any, theta: Array, time: Array) -> list[Array]:
+        """Second derivatives, in the order of `pairs`."""
+        return [self.derivative(state, theta, time, *pair) for pair in np.transpose(self.pairs)]
+
+    def zeros(self, order: int, real: Any) -> list[Array]:
+        """Shaped like the slopes or the curvatures."""
+        count = len(self.pairs[0]) if order == 2 else len(self.slots)
+        return [jnp.zeros(self.positions.shape, real)] * count
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, ...]:
+        """The first and the second slot of each distinct pair."""
+        return np.triu_indices(len(self.slots))
+
+
+class FormulaGroup(Group):
+    """A template, and a table of what each of its symbols stands for in each law.
+
+    A symbol's first letter gives its kind: `x` is an entry of the state, `w` an entry of θ that is
+    in wrt, `p` any other entry of θ, and `n` a number.
+    """
+
+    def __init__(
+        self,
+        positions: np.ndarray,
+        template: Expr,
+        table: dict[str, Any],
+        wrt: Sequence[int],
+        thinned: bool,
+    ) -> None:
+        self.positions = positions
+        self.template = template
+        self.table = table
+        self.thinned = thinned
+        # A ceiling has to hold for the very numbers that the rate comes out as.
+        self.formula = template if thinned else formulas.with_quick_powers(template)
+        self.varied = [name for name in table if name[0] == "w"]
+        place = np.zeros(max(wrt, default=0) + 1, int)
+        place[list(wrt)] = range(len(wrt))
+        self.slots = np.array([place[table[name]] for name in self.varied], int)
+        self.curved = not (len(self.varied) == 1 and _is_linear(template, self.varied[0]))
+
+    def _values(self, state: Any, theta: Array) -> dict[str, Any]:
+        def value(name: str, entry: Any) -> Any:
+            if name[0] == "n":
+                return entry.astype(theta.dtype)
+            if np.size(entry) > 1 and (np.diff(entry) == 1).all():  # cheaper than a gather
+                entry = slice(entry[0], entry[-1] + 1)
+            return (state if name[0] == "x" else theta)[entry]
+
+        return {name: value(name, entry) for name, entry in self.table.items()}
+
+    def _compute(self, values: dict[str, Any], time: Array) -> Array:
+        real: Any = time.dtype.type
+        ops = formulas.operations(real)
+        value = operators.evaluate(self.formula, values.__getitem__, time, ops)
+        return jnp.broadcast_to(jnp.asarray(value, time.dtype), self.positions.shape)
+
+    def rate(self, state: Any, theta: Array, time: Array) -> Array:
+        return self._compute(self._values(state, theta), time)
+
+    def ceiling(self, state: Any, theta: Array, start: Array, end: Array) -> Array:
+        look_up = self._values(state, theta).__getitem__
+        bound = upper_bound(self.template, look_up, start, end, theta.dtype.type)
+        return jnp.broadcast_to(bound.astype(theta.dtype), self.positions.shape)
+
+    def derivative(self, state: Any, theta: Array, time: Array, *slots: int) -> Array:
+        """One slot at a time, so that JAX knows the other tangents to be exactly zero."""
+
+        def of(names: list[str], values: dict[str, Any]) -> Array:
+            if not names:
+                return self._compute(values, time)
+            name, *rest = names
+
+            def inner(value: Array) -> Array:
+                return of(rest, {**values, name: value})
+
+            return jax.jvp(inner, (values[name],), (jnp.ones_like(values[name]),))[1]
+
+        return of([self.varied[slot] for slot in slots], self._values(state, theta))
+
+
+def _is_linear(formula: Expr, name: str) -> bool:
+    """True only if it is plain that the formula is linear in the symbol."""
+    readers = [arg for arg in formula.args if name in arg.symbols]
+    if formula.op in ("mul", "div") and len(readers) > 1:
+        return False
+    if formula.op == "div" and name in formula.args[1].symbols:
+        return False
+    passes = formula.op in ("symbol", "add", "neg", "mul", "div", "piecewise")
+    return passes and all(_is_linear(arg, name) for arg in readers)
+
+
+class FunctionGroup(Group):
+    """One law, whose propensity is a user's function."""
+
+    curved = True
+
+    def __init__(self, position: int, law: Law, dynamics: Dynamics, wrt: Sequence[int]) -> None:
+        assert isinstance(law.propensity, Function)
+        self.positions = np.array(position)
+        self.law = law
+        self.function = law.propensity
+        self.dynamics = dynamics
+        self.thinned = law.thinned
+        read = {dynamics.entries[name] for name in dynamics.entries_read(law.propensity)}
+        self.slots = np.array([place for place, entry in enumerate(wrt) if entry in read], int)
+        self.varied = np.array(wrt, int)[self.slots]
+        self.reverse = len(self.slots) > _MOST_FORWARD
+
+    def _guarded(self, value: Array, state: Any) -> Array:
+        """Zero wherever firing would take a count below zero."""
+        for entry, amount in self.law.consumed:
+            value = jnp.where(state[entry] >= amount, value, 0)
+        return value
+
+    def _of_varied(self, state: Any, theta: Array, time: Array) -> Callable[[Array], Array]:
+        """The rate as a function of just the entries of θ that are differentiated in."""
+        source = np.full(len(theta), -1)
+        source[self.varied] = range(len(self.varied))
+
+        def value(varied: Array) -> Array:
+            whole = jnp.where(source >= 0, varied[np.maximum(source, 0)], theta)
+            return formulas.call(
+                self.function, self.dynamics.shapes, state, whole, time, self.reverse
+            )
+
+        return value
+
+    def rate(self, state: Any, theta: Array, time: Array) -> Array:
+        value = formulas.evaluate(self.function, self.dynamics, state, theta, time)
+        return self._guarded(value, state)
+
+    def ceiling(self, state: Any, theta: Array, start: Array, end: Array) -> Array:
+        assert self.law.bound is not None
+        bound = formulas.evaluate(self.law.bound, self.dynamics, state, theta, start)
+        return self._guarded(bound * (1 + 16 * np.finfo(theta.dtype).eps), state)
+
+    def derivative(self, state: Any, theta: Array, time: Array, *slots: int) -> Array:
+        def of(slots: Sequence[int], varied: Array) -> Array:
+            if not slots:
+                return self._of_varied(state, theta, time)(varied)
+            direction = np.eye(len(varied), dtype=varied.dtype)[slots[0]]
+            return jax.jvp(partial(of, slots[1:]), (varied,), (direction,))[1]
+
+        return self._guarded(of(slots, theta[self.varied]), state)
+
+    def zeros(self, order: int, real: Any) -> list[Array]:
+        apart = super().zeros(order, real)
+        return apart if len(self.slots) <= _MOST_APART else [jnp.zeros(len(apart), real)]
+
+    def _gradient(self, state: Any, theta: Array, time: Array) -> Callable[[Array], Array]:
+        return (jax.grad if self.reverse else jax.jacfwd)(self._of_varied(state, theta, time))
+
+    def slopes(self, state: Any, theta: Array, time: Array) -> list[Array]:
+        """Many come as one vector, which keeps the program small."""
+        if len(self.slots) <= _MOST_APART:
+            return super().slopes(state, theta, time)
+        return [self._guarded(self._gradient(state, theta, time)(theta[self.varied]), state)]
+
+    def curvatures(self, state: Any, theta: Array, time: Array) -> list[Array]:
+        if len(self.slots) <= _MOST_APART:
+            return super().curvatures(state, theta, time)
+        matrix = jax.jacfwd(self._gradient(state, theta, time))(theta[self.varied])
+        return [self._guarded(matrix[self.pairs], state)]

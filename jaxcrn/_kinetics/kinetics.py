@@ -1,0 +1,124 @@
+"""The propensities of a network and their derivatives, as JAX computations.
+
+Laws are held in groups. Either each law is its own group of scalars, or laws that differ only in
+their names and numbers share a group that computes them as one array. Then the size of the
+program follows the number of shapes, and not the number of reactions.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcrn._arrays import flatten
+from jaxcrn._kinetics.groups import FormulaGroup, FunctionGroup, Group
+from jaxcrn._model.dynamics import Dynamics, Law
+from jaxcrn._model.function import Function
+from jaxcrn._symbolic import operators
+from jaxcrn._symbolic.expression import ZERO, Expr, nodes, number, symbol
+from jaxcrn._symbolic.factors import as_monomial
+
+
+class Kinetics:
+    """All the laws of a network, in groups. A law is known by its position among them.
+
+    Attributes:
+        order: The index in the network of the law at each position. Groups are contiguous.
+        varied: The groups that read a parameter in `wrt`.
+    """
+
+    def __init__(self, dynamics: Dynamics, wrt: tuple[int, ...], stacked: bool) -> None:
+        self.dynamics = dynamics
+        self.wrt = wrt
+        self.groups: list[Group] = []
+        order: list[int] = []
+        for template, tables in _by_shape(dynamics, set(wrt), stacked):
+            first = next(iter(tables))
+            law = dynamics.laws[first]
+            if template is None:
+                self.groups.append(FunctionGroup(len(order), law, dynamics, wrt))
+            else:
+                positions = np.array(len(order))
+                table = tables[first]
+                if stacked:
+                    positions = len(order) + np.arange(len(tables))
+                    table = {name: np.array([t[name] for t in tables.values()]) for name in table}
+                self.groups.append(FormulaGroup(positions, template, table, wrt, law.thinned))
+            order += tables
+        self.order = np.array(order, int)
+        self.varied = [group for group in self.groups if len(group.slots)]
+
+    @cached_property
+    def changes(self) -> np.ndarray:
+        """[position, state entry]"""
+        table = np.zeros((len(self.order), len(self.dynamics.state)))
+        for position, index in enumerate(self.order):
+            for entry, change in self.dynamics.laws[index].change:
+                table[position, entry] = change
+        return table
+
+    def rates(self, state: Any, theta: Array, time: Array) -> Array:
+        return flatten([group.rate(state, theta, time) for group in self.groups])
+
+
+@lru_cache(maxsize=32)
+def kinetics_of(dynamics: Dynamics, wrt: tuple[int, ...], stacked: bool) -> Kinetics:
+    return Kinetics(dynamics, wrt, stacked)
+
+
+def _by_shape(
+    dynamics: Dynamics, wrt: set[int], stacked: bool
+) -> list[tuple[Expr | None, dict[int, dict[str, Any]]]]:
+    """For each group, its template (None for a function), and a table for each law by index."""
+    groups: dict[Expr | int, tuple[Expr | None, dict[int, dict[str, Any]]]] = {}
+    for index, law in enumerate(dynamics.laws):
+        if isinstance(law.propensity, Function):
+            groups[index] = None, {index: {}}
+        else:
+            template, table = _template(guarded(law, dynamics), dynamics, wrt, stacked)
+            _, tables = groups.setdefault(template if stacked else index, (template, {}))
+            tables[index] = table
+    return list(groups.values())
+
+
+def guarded(law: Law, dynamics: Dynamics) -> Expr:
+    """The propensity, made zero wherever firing would take a count below zero."""
+    assert isinstance(law.propensity, Expr)
+    monomial = as_monomial(law.propensity, dynamics.state)
+    needs = [
+        operators.call("ge", symbol(dynamics.species[entry]), number(amount))
+        for entry, amount in law.consumed
+        if not (monomial and monomial.vanishes_below(dynamics.species[entry], amount))
+    ]
+    if not needs:
+        return law.propensity
+    return operators.call("piecewise", law.propensity, operators.all_of(needs), ZERO)
+
+
+def _template(
+    formula: Expr, dynamics: Dynamics, wrt: set[int], stacked: bool
+) -> tuple[Expr, dict[str, Any]]:
+    """The formula with its leaves renamed in order of appearance, and what each stands for."""
+    table: dict[str, Any] = {}
+    renamed: dict[Expr, Expr] = {}
+
+    def slot(kind: str, meaning: Any) -> Expr:
+        name = f"{kind}{len(table)}"
+        table[name] = meaning
+        return symbol(name)
+
+    for node in nodes(formula):
+        if node.op == "symbol" and node.value in dynamics.state:
+            renamed[node] = slot("x", dynamics.state[node.value])
+        elif node.op == "symbol":
+            entry = dynamics.entries[node.value]
+            renamed[node] = slot("w" if entry in wrt else "p", entry)
+        elif node.op == "number" and stacked:
+            renamed[node] = slot("n", node.value)
+        else:
+            args = [renamed[arg] for arg in node.args]
+            if node.op == "pow" and node.args[1].op == "number":
+                args[1] = node.args[1]  # a literal exponent turns into multiplications
+            renamed[node] = Expr(node.op, tuple(args), node.value)
+    return renamed[formula], table

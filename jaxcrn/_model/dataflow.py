@@ -1,0 +1,63 @@
+"""Which arguments of a traced function reach its value, and by what kind of path."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.extend import core
+
+TIME = "\0time"  # no parameter can have this name
+
+_STEPS = {"lt", "le", "gt", "ge", "eq", "floor", "ceil", "round", "sign"}
+_OPAQUE = {*_STEPS, "stop_gradient"}  # autodiff sees nothing through these
+_JUMPS = {*_STEPS, "rem"}
+_KINKS = {"max", "min", "abs", "clamp"}
+
+
+class Flow(NamedTuple):
+    """The arguments that reach a value at all, and by a path that autodiff follows."""
+
+    reach: frozenset[str] = frozenset()
+    smooth: frozenset[str] = frozenset()
+
+
+class Dataflow:
+    """Follows labelled arguments through a computation with one result.
+
+    Attributes:
+        result: What reaches that result.
+        jumps, kinks: The arguments that meet `TIME` in a jump, and in a corner.
+    """
+
+    def __init__(self, jaxpr: Any, labels: Sequence[str]) -> None:
+        self.jumps: set[str] = set()
+        self.kinks: set[str] = set()
+        sources = [frozenset([label]) for label in labels]
+        (self.result,) = self._follow(jaxpr, [Flow(source, source) for source in sources])
+
+    def _follow(self, jaxpr: Any, inputs: list[Flow]) -> list[Flow]:
+        flows = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(var: Any) -> Flow:
+            return Flow() if isinstance(var, core.Literal) else flows.get(var, Flow())
+
+        for eqn in jaxpr.eqns:
+            args = [read(var) for var in eqn.invars]
+            if eqn.primitive.name == "jit":
+                results = self._follow(eqn.params["jaxpr"].jaxpr, args)
+            else:
+                results = [self._through(eqn, args)] * len(eqn.outvars)
+            flows.update(zip(eqn.outvars, results, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _through(self, eqn: Any, args: list[Flow]) -> Flow:
+        name = eqn.primitive.name
+        reach = frozenset().union(*(arg.reach for arg in args))
+        if TIME in reach and name in _JUMPS:
+            self.jumps |= reach
+        if TIME in reach and (name in _KINKS or "relu" in str(eqn.params.get("call_jaxpr"))):
+            self.kinks |= reach
+        is_real = any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
+        if not is_real or name in _OPAQUE:
+            return Flow(reach)
+        return Flow(reach, frozenset().union(*(arg.smooth for arg in args)))

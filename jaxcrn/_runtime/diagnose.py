@@ -1,0 +1,123 @@
+"""Turns the fault that a kernel carried out of its loop into an error that names the cause."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcrn._arrays import flatten
+from jaxcrn._engine.events import MAX_CASCADE
+from jaxcrn._engine.lane import Halt
+from jaxcrn._engine.limits import SINGLE_LEAST_SHARE, SINGLE_MAX_STEPS
+from jaxcrn._engine.report import Fault
+from jaxcrn._errors import SimulationError
+from jaxcrn._kinetics.groups import FunctionGroup
+from jaxcrn._kinetics.kinetics import Kinetics, kinetics_of
+from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._runtime.compiling import our_settings
+from jaxcrn._text import listing
+
+_USE_DOUBLE = "Use precision='double'."
+
+
+def error_for(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) -> SimulationError:
+    with our_settings():
+        if fault.halt == Halt.BAD_RATE:
+            return SimulationError(_bad_rate(fault, dynamics, single))
+        if fault.halt == Halt.BAD_EVENT:
+            return SimulationError(_bad_event(fault, dynamics))
+        if fault.halt == Halt.TOO_RARE:
+            return SimulationError(_too_rare(fault, dynamics))
+    return SimulationError(_too_much(fault, dynamics, max_steps, single))
+
+
+def _too_much(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) -> str:
+    """Too large a count, or too many steps."""
+    counts = fault.states[:, : len(dynamics.species)]
+    leg, largest = np.unravel_index(np.argmax(counts), counts.shape)
+    where = _place(dynamics, fault.states[leg], fault.time, [int(largest)])
+    if fault.halt == Halt.TOO_LARGE:
+        reached = f"the count of '{dynamics.species[largest]}' reached"
+        if single:
+            return f"{reached} 2^24, the most that single precision holds, {where}. {_USE_DOUBLE}"
+        return f"{reached} 2^53, the most that is held exactly, {where}."
+    if single and max_steps > SINGLE_MAX_STEPS:
+        return (
+            f"a path needs more than {SINGLE_MAX_STEPS:,} steps, past which the clock of single "
+            f"precision is too coarse. It stopped {where}. {_USE_DOUBLE}"
+        )
+    return (
+        f"a path needs more than max_steps={max_steps:,} steps. It stopped {where}. "
+        "If the counts do not explode, raise the limit with max_steps= (or --max-steps)."
+    )
+
+
+def _place(dynamics: Dynamics, state: Any, time: object, first: Iterable[int]) -> str:
+    """A long state is cut short, so the entries that matter come `first`."""
+    species = range(len(dynamics.species))
+    order = species if len(species) <= 12 else dict.fromkeys([*first, *species])
+    counts = (f"{dynamics.species[i]}={state[i]:.15g}" for i in order if i in species)
+    return f"at time {time:.6g}, in the state {listing(counts)}"
+
+
+def _rates_and_bounds(kinetics: Kinetics, *point: Any) -> tuple[np.ndarray, np.ndarray]:
+    """At a state, θ and time. Only a function has a bound, which its user gave."""
+    state, theta, time = map(jnp.asarray, point)
+    bounds = [
+        group.ceiling(state, theta, time, time)
+        if group.thinned and isinstance(group, FunctionGroup)
+        else jnp.full(group.positions.shape, np.inf)
+        for group in kinetics.groups
+    ]
+    return np.asarray(kinetics.rates(state, theta, time)), np.asarray(flatten(bounds))
+
+
+def _bad_rate(fault: Fault, dynamics: Dynamics, single: bool) -> str:
+    kinetics = kinetics_of(dynamics, (), stacked=True)
+    for time in (fault.time, fault.end):
+        for state, theta in zip(fault.states, fault.theta, strict=True):
+            rates, bounds = _rates_and_bounds(kinetics, state, theta, time)
+            valid = np.isfinite(rates) & (rates >= 0)
+            if np.all(valid & (rates <= bounds)):
+                continue
+            position = np.argmin(valid & (rates <= bounds))
+            law = dynamics.laws[kinetics.order[position]]
+            where = _place(dynamics, state, time, sorted(dynamics.state_read(law.propensity)))
+            advice = "A propensity must be a finite number, and not negative."
+            if valid[position]:
+                advice = f"That is above its bound of {bounds[position]:.6g}: raise bound=."
+            rate = rates[position]
+            return f"the propensity of reaction {law.label} is {rate:.6g} {where}. {advice}"
+
+    where = _place(dynamics, fault.states[0], fault.time, [])
+    if timed := [law.label for law in dynamics.laws if law.thinned]:
+        return f"the propensity of reaction {' or '.join(timed)} has no finite bound {where}"
+    overflow = f"the sum of the propensities overflows {where}."
+    return f"{overflow} {_USE_DOUBLE}" if single else overflow
+
+
+def _bad_event(fault: Fault, dynamics: Dynamics) -> str:
+    label = dynamics.resets[int(fault.event)].label
+    counts = fault.states[:, : len(dynamics.species)]
+    impossible = np.argwhere(~((counts >= 0) & (counts == np.round(counts))))
+    if len(impossible):
+        leg, entry = impossible[0]
+        return (
+            f"event {label} set '{dynamics.species[entry]}' to {counts[leg, entry]:.12g} at time "
+            f"{fault.time:.6g}. A count must be a whole number, at least 0: use round() or max()."
+        )
+    return (
+        f"events, among them {label}, set each other off more than {MAX_CASCADE} times at time "
+        f"{fault.time:.6g}"
+    )
+
+
+def _too_rare(fault: Fault, dynamics: Dynamics) -> str:
+    kinetics = kinetics_of(dynamics, (), stacked=True)
+    rates, _ = _rates_and_bounds(kinetics, fault.states[0], fault.theta[0], fault.time)
+    rarest = np.argmax(np.where(rates < 2 * SINGLE_LEAST_SHARE * rates.sum(), rates, -1))
+    return (
+        f"reaction {dynamics.laws[kinetics.order[rarest]].label} has under 2^-17 of the total "
+        f"propensity at time {fault.time:.6g}, too little for single precision. {_USE_DOUBLE}"
+    )

@@ -1,0 +1,192 @@
+"""Runs kernels from the host, on every core or local device, and raises their faults."""
+
+import os
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcrn._arrays import ceil_div
+from jaxcrn._engine import pool
+from jaxcrn._engine.jobs import Inputs, Jobs
+from jaxcrn._engine.lane import Halt
+from jaxcrn._engine.program import Program, Target
+from jaxcrn._engine.report import Fault, Report
+from jaxcrn._errors import ModelError
+from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._runtime.compiling import Kernel, executable, our_settings
+from jaxcrn._runtime.diagnose import error_for
+
+MAX_STEPS = 10**8
+
+_FIRST_LIMIT = 2**22
+
+
+class _Flight(NamedTuple):
+    """Batches under way, one on each device, and the limit on steps that they were given."""
+
+    batches: list[Any]
+    limit: int
+    outcomes: Future[list[tuple[Any, Report]]]
+
+
+class Launcher:
+    """Runs kernels on one network's values.
+
+    A kernel's `shared` argument is a pair: the `Inputs`, and whatever else it needs.
+
+    Attributes:
+        steps, offered: The sums of the reports of all that it has run.
+        workers: How many batches run at once.
+    """
+
+    def __init__(self, dynamics: Dynamics, target: Target, inputs: Inputs) -> None:
+        self.dynamics = dynamics
+        self.target = target
+        self.inputs = inputs
+        self.steps = self.offered = 0
+        self.devices = jax.local_device_count()
+        self.threads = thread_count() if target.is_cpu and self.devices == 1 else 1
+        self.workers = self.devices * self.threads
+        self._limit = min(int(inputs.max_steps), _FIRST_LIMIT)
+
+    def call(self, kernel: Kernel, static: Hashable, shared: Any, own: Any = ()) -> Any:
+        """Runs one batch, on one device."""
+        return next(self._stream(kernel, static, shared, iter([[own]]), devices=1))
+
+    def map(self, kernel: Kernel, static: Hashable, shared: Any, owns: Iterable[Any]) -> Iterator:
+        """The result for each of `owns`, in order. Only a few are held at a time."""
+        rest = iter(owns)
+        groups = iter(lambda: list(islice(rest, self.devices)), [])
+        return self._stream(kernel, static, shared, groups, self.devices)
+
+    def prepare(self, kernel: Kernel, static: Hashable, shared: Any, own: Any) -> None:
+        """Compiles what `map` will run."""
+        self._bind(kernel, static, shared, [own], self.devices)
+
+    def _stream(
+        self, kernel: Kernel, static: Hashable, shared: Any, groups: Iterator[list], devices: int
+    ) -> Iterator[Any]:
+        """Each group has a batch for each device, or fewer at the end."""
+        # Even one batch goes to a thread, so that this one stays free to hear Ctrl-C.
+        threads = ThreadPoolExecutor(self.threads)
+        flights: deque[_Flight] = deque()
+
+        def launch(group: list) -> _Flight:
+            bound = self._bind(kernel, static, shared, group, devices)
+            return _Flight(
+                group, self._limit, threads.submit(_execute, *bound, len(group), devices)
+            )
+
+        def has_passed(flight: _Flight) -> bool:
+            reports = (report for _, report in flight.outcomes.result())
+            return all(self._passes(report.fault, flight.limit) for report in reports)
+
+        try:
+            while True:
+                flights.extend(map(launch, islice(groups, 2 * self.threads - len(flights))))
+                if not flights:
+                    return
+                flight = flights.popleft()
+                while not has_passed(flight):
+                    flight = launch(flight.batches)
+                for result, report in flight.outcomes.result():
+                    self.steps += int(report.steps)
+                    self.offered += int(report.offered)
+                    yield result
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def _bind(
+        self, kernel: Kernel, static: Hashable, shared: Any, group: list, devices: int
+    ) -> tuple[Any, Any, Any]:
+        """The compiled kernel, and its two arguments."""
+        shared = self.inputs._replace(max_steps=np.int64(self._limit)), shared
+        own = group[0]
+        if devices > 1:  # a spare device gets zeros, which is a batch of no samples
+            spare = [jax.tree.map(np.zeros_like, own)] * (devices - len(group))
+            own = jax.tree.map(lambda *rows: np.stack(rows), *group, *spare)
+        return executable(kernel, static, shared, own, devices), shared, own
+
+    def _passes(self, fault: Fault, limit: int) -> bool:
+        """True if nothing failed, and False if the batch should run again with more steps.
+
+        A full pool takes a minute to reach the limit on steps, and a lone lane takes seconds. So
+        pools start with a lower limit, and one lane scouts ahead before it is raised.
+        """
+        if not fault.halt:
+            return True
+        most = int(self.inputs.max_steps)
+        if fault.halt == Halt.TOO_LONG and limit < most and not self.target.is_single:
+            if limit < self._limit:  # an earlier batch has had it raised
+                return False
+            fault = self._scout_from(fault)
+            if not fault.halt:
+                self._limit = min(8 * limit, most)
+                return False
+        raise error_for(fault, self.dynamics, most, self.target.is_single)
+
+    def _scout_from(self, fault: Fault) -> Fault:
+        """Takes one path on from where it was stopped, under the user's own limit."""
+        shared = self.inputs, fault
+        scout = executable(_scout, Program(self.dynamics, self.target), shared, (), devices=1)
+        ((_, report),) = _execute(scout, shared, (), count=1, devices=1)
+        return report.fault
+
+
+def _execute(compiled: Any, shared: Any, own: Any, count: int, devices: int) -> list[Any]:
+    """The result and the report of each of the first `count` devices, on the host."""
+    with our_settings():
+        results = jax.tree.map(np.asarray, compiled(shared, own))
+    if devices == 1:
+        return [results]
+    return [jax.tree.map(lambda rows, index=index: rows[index], results) for index in range(count)]
+
+
+def _scout(program: Program, shared: tuple[Inputs, Fault], _: Any) -> tuple[None, Report]:
+    inputs, fault = shared
+    jobs = Jobs(
+        length=jnp.int32(1),
+        key=jnp.zeros(1, np.uint64),
+        time=fault.time[None],
+        state=fault.states[None, :1],
+        theta=fault.theta[None, :1],
+        stops=inputs.times[None, -1:],
+        max_steps=inputs.max_steps,
+    )
+    return None, pool.run(program, jobs)[1]
+
+
+def thread_count() -> int:
+    """One for each core that this process may use, unless JAXCRN_THREADS says otherwise."""
+    if setting := os.environ.get("JAXCRN_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ModelError(f"JAXCRN_THREADS must be a whole number from 1 up, not {setting!r}")
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Span(NamedTuple):
+    """A batch of consecutive samples."""
+
+    first: Any
+    length: Any
+
+
+NO_SAMPLES = Span(np.uint64(0), np.int32(0))
+
+
+def spans(first: int, last: int, most: int, least: int, workers: int) -> Iterator[Span]:
+    """Splits a range of samples into even batches, the same number for each worker if it can."""
+    total = last - first
+    needed = ceil_div(total, most)
+    even = ceil_div(needed, workers) * workers
+    batches = max(needed, min(even, total // least))
+    edges = (first + total * index // batches for index in range(batches + 1))
+    for start, end in pairwise(edges) if batches else ():
+        yield Span(np.uint64(start), np.int32(end - start))

@@ -1,0 +1,124 @@
+"""The half of an estimator that runs on the host: its settings, and its pilot."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxcrn._engine.random import Stream
+from jaxcrn._engine.report import Report
+from jaxcrn._errors import ModelError
+from jaxcrn._sampling.moments import Moments
+from jaxcrn._sampling.plain import PlainSampler
+from jaxcrn._sampling.problem import Orders
+from jaxcrn._sampling.sampler import Sampler
+from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.validity import check_finite
+
+_PLANNED_ERROR = 0.01  # pilots aim at this whatever is asked, so that a run can be extended
+
+
+class Trial(NamedTuple):
+    """What pilot samples showed of a sampler.
+
+    Attributes:
+        variance: Of one sample, summed over the scaled entries of the highest order.
+        size: The norm of their mean, or 1% of that of a lower order if that is more.
+        work: Of one sample.
+    """
+
+    moments: Moments
+    variance: float
+    size: float
+    work: float
+
+    @property
+    def samples_needed(self) -> float:
+        """For an error of 1%."""
+        return self.variance / (_PLANNED_ERROR * self.size) ** 2 if self.size else np.inf
+
+
+class Plan(NamedTuple):
+    """A sampler, and the values that its pilot chose."""
+
+    method: "Method"
+    sampler: Sampler
+    tuning: Any = ()
+    trial: Trial | None = None
+
+
+class Solution(NamedTuple):
+    """The answer of a method that draws no samples. Each order is [1, time, column, ...]."""
+
+    method: "Method"
+    orders: Orders
+    error: float  # relative to the largest entry
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """The settings of a way to get an answer."""
+
+    name: ClassVar[str]
+    biased: ClassVar[bool] = False
+
+    @abstractmethod
+    def plan(self, study: Study) -> Plan | Solution:
+        """Runs any pilots. The verbs call this, and users need not."""
+
+    def _require_count(self, setting: str, least: int = 1) -> None:
+        value = getattr(self, setting)
+        if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+            raise ModelError(f"{setting} must be a whole number from {least} up, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Estimator(Method):
+    """A method that draws samples. A new one need only say how it gets derivatives."""
+
+    def suits(self, study: Study) -> bool:
+        """Whether `auto` should try it."""
+        return False
+
+    def plan(self, study: Study) -> Plan:
+        if not study.problem.moves_paths:
+            return Plan(self, PlainSampler(study.problem))
+        return self._plan_derivatives(study)
+
+    @abstractmethod
+    def _plan_derivatives(self, study: Study) -> Plan:
+        """For a problem in which some propensity reads a parameter in `wrt`."""
+
+
+def retuned(study: Study, plan: Plan) -> Plan:
+    """The plan with the tuning that its sampler's own pilot finds."""
+    shared = plan.tuning, study.pilot_stream()
+    return plan._replace(tuning=study.launcher.call(_retune, plan.sampler, shared))
+
+
+def _retune(sampler: Sampler, shared: Any, _: Any) -> tuple[Any, Report]:
+    inputs, (tuning, stream) = shared
+    return sampler.retune(tuning, inputs, stream.keys(np.uint64(0), 1)[0])
+
+
+def try_out(study: Study, plan: Plan, stream: Stream, samples: int) -> Trial:
+    """Draws pilot samples. Raises if the method is not valid."""
+    sampler = plan.sampler
+    steps_before = study.launcher.steps
+    moments = Moments.none(study.size)
+    for batch in study.batches(sampler, plan.tuning, stream, 0, samples, sampler.capacity):
+        moments = moments.merged(batch)
+    (*lower, top), observed, scores = study.split(moments)
+    # An estimate that is not finite may be only this tuning's fault, which makes it the worst.
+    if not (np.isfinite(observed.mean).all() and np.isfinite(scores.mean).all()):
+        check_finite(study, moments, plan.method.name)
+
+    order = study.problem.order
+    sizes = [_PLANNED_ERROR * study.norm(part.mean, n) for n, part in enumerate(lower)]
+    return Trial(
+        moments,
+        variance=np.nan_to_num(study.norm(np.sqrt(top.variance), order) ** 2, nan=np.inf),
+        size=max([study.norm(top.mean, order), *sizes]),
+        work=sampler.work((study.launcher.steps - steps_before) / samples),
+    )

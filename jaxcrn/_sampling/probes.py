@@ -1,0 +1,55 @@
+"""Pilot paths, read at stratified random times."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcrn._engine import pool, random
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.program import Program
+from jaxcrn._engine.report import Report
+from jaxcrn._sampling.study import Study
+
+_STRATA = 32
+_MOST_PATHS = 256
+
+
+class Probes(NamedTuple):
+    """[path, stratum, ...]"""
+
+    times: Any
+    states: Any
+
+
+def probe(
+    program: Program, inputs: Inputs, key: Array, paths: int, count: Any = None
+) -> tuple[Probes, Report]:
+    """So many paths, of which only the first `count` are run if that is given."""
+    keys = random.branch(key, jnp.arange(paths))
+    index = jnp.arange(_STRATA)
+    times = (index + random.uniform(keys[:, None], index)) * (inputs.times[-1] / _STRATA)
+    jobs = inputs.paths(keys, jnp.int32(paths) if count is None else count, times)
+    records, report = pool.run(program, jobs)
+    return Probes(times, records.states[:, :, 0]), report
+
+
+def reconnoitre(study: Study, paths: int) -> tuple[np.ndarray, float]:
+    """The states [path, stratum, entry] of a few paths, and the mean number of steps in one."""
+    before = study.launcher.steps
+    program = study.problem.program()
+    probes = study.launcher.call(_probe, program, study.pilot_stream(), np.int32(paths))
+    return probes.states[:paths], (study.launcher.steps - before) / paths + 1
+
+
+def steps_per_path(study: Study) -> float:
+    """On average. The first call for a study runs a few paths."""
+    if study.steps_per_path is None:
+        study.steps_per_path = reconnoitre(study, 16)[1]
+    return study.steps_per_path
+
+
+def _probe(program: Program, shared: Any, count: Array) -> tuple[Probes, Report]:
+    inputs, stream = shared
+    return probe(program, inputs, random.branch(stream.seed, stream.number), _MOST_PATHS, count)

@@ -1,0 +1,181 @@
+"""What is to be estimated, apart from the values: the static argument of every kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.program import Program, Target
+from jaxcrn._kinetics.formulas import evaluate
+from jaxcrn._kinetics.terms import Terms, terms_of
+from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._model.function import Function
+from jaxcrn._symbolic.expression import Expr
+
+# The mean, then the gradient and the Hessian as far as asked. Each is [..., time, column], then
+# nothing, [parameter], or [pair of parameters].
+Orders = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Estimators see `columns`, functions of the state that they take not to depend on θ.
+
+    An observable that does read parameters brings its own derivatives as further columns, and
+    `combine` applies the product rule.
+
+    Attributes:
+        wrt: Entries of θ.
+        order: 0 for the mean, 1 for the gradient too, and 2 for the Hessian too.
+        times: How many there are.
+    """
+
+    dynamics: Dynamics
+    observables: tuple[Expr | Function, ...]
+    wrt: tuple[int, ...]
+    order: int
+    times: int
+    target: Target
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        every = list(self.dynamics.entries)
+        return tuple(every[entry] for entry in self.wrt)
+
+    @property
+    def terms(self) -> Terms:
+        return terms_of(self.dynamics, self.wrt)
+
+    @property
+    def moves_paths(self) -> bool:
+        """Whether any propensity reads a parameter in `wrt`."""
+        return bool(self.wrt and self.terms.kinetics.varied)
+
+    @cached_property
+    def _read(self) -> np.ndarray:
+        """The places in `wrt` of the parameters that observables read."""
+        read = set().union(*map(self.dynamics.entries_read, self.observables))
+        return np.array([place for place, name in enumerate(self.names) if name in read], int)
+
+    @property
+    def columns(self) -> int:
+        return len(self.observables) * sum(len(self._read) ** n for n in range(self.order + 1))
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """How many entries each order has, for one time and column."""
+        size = len(self.wrt)
+        return (1, size, size * (size + 1) // 2)[: self.order + 1]
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers one sample is."""
+        return self.times * self.columns * sum(self.widths)
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Of each order in one sample, once its columns are combined."""
+        lead = (self.times, len(self.observables))
+        return [lead, *((*lead, width) for width in self.widths[1:])]
+
+    def capacity(self, lanes_deep: int, each: int) -> int:
+        """A queue with at most so many jobs for each lane, where a job has `each` numbers."""
+        return self.target.capacity(lanes_deep * self.program().lanes, each)
+
+    def program(self, legs: int = 1, merges: bool = False, derivatives: bool = False) -> Program:
+        return Program(self.dynamics, self.target, legs, merges, self.wrt if derivatives else ())
+
+    def observe(self, state: Any, theta: Array, time: Array) -> Array:
+        """The columns in one state: the observables, then each order of their own derivatives."""
+        varied = np.array(self.wrt, int)[self._read]
+
+        def values(theta: Array) -> Array:
+            formulas = self.observables
+            return jnp.stack([evaluate(f, self.dynamics, state, theta, time) for f in formulas])
+
+        def of_varied(entries: Array) -> Array:
+            return values(theta.at[varied].set(entries))
+
+        parts = [values(theta)]
+        derivative = of_varied
+        for _ in range(self.order if len(varied) else 0):
+            derivative = jax.jacfwd(derivative)
+            parts.append(derivative(theta[varied]).T.ravel())
+        return jnp.concatenate(parts)
+
+    def observe_all(self, states: Array, inputs: Inputs) -> Array:
+        """From [job, time, leg, entry] to [job, time, leg, column]."""
+        over_legs = jax.vmap(self.observe, (0, None, None))
+        over_times = jax.vmap(over_legs, (0, None, 0))
+        return jax.vmap(over_times, (0, None, None))(states, inputs.theta, inputs.times)
+
+    def observe_paths(self, states: Array, inputs: Inputs) -> Array:
+        """The same for jobs with one leg: [job, time, column]."""
+        return self.observe_all(states, inputs)[:, :, 0]
+
+    def gaps(self, inputs: Inputs, start: Array, states: Array, reached: Array) -> Array:
+        """[job, time, pair, column], the first leg's value less the second's, from `start` on."""
+        values = self.observe_all(states, inputs)
+        counts = reached & (inputs.times > start[:, None])
+        return jnp.where(counts[..., None, None], values[:, :, ::2] - values[:, :, 1::2], 0)
+
+    def combine(self, orders: Orders) -> Orders:
+        """From columns to observables, by the product rule."""
+        count = len(self.observables)
+        read = self._read
+        own = [jnp.asarray(order)[:, :, :count] for order in orders]
+        if not len(read):
+            return tuple(own)
+        lead = orders[0].shape[:2]
+        end_of_slopes = count * (1 + len(read))
+
+        def of_slopes(order: Array) -> Array:
+            """[sample, time, observable, ..., parameter read]"""
+            block = order[:, :, count:end_of_slopes]
+            return jnp.moveaxis(block.reshape(*lead, len(read), count, *order.shape[3:]), 2, -1)
+
+        own[1] = own[1].at[..., read].add(of_slopes(orders[0]))
+        if self.order == 2:
+            # What the observables add to the Hessian is `half` plus its transpose.
+            size = len(self.wrt)
+            half = jnp.zeros((*lead, count, size, size)).at[..., read].set(of_slopes(orders[1]))
+            second = orders[0][:, :, end_of_slopes:].reshape(*lead, len(read), len(read), count)
+            half = half.at[..., read[:, None], read].add(jnp.moveaxis(second, -1, 2) / 2)
+            rows, columns = self.terms.rows, self.terms.columns
+            own[2] += half[..., rows, columns] + half[..., columns, rows]
+        return tuple(own)
+
+    def rescaled(self, orders: Orders, inputs: Inputs, logarithmic: Any) -> Orders:
+        """The chain rule for log θ. It is applied to each sample, so that error bars follow."""
+        if self.order == 0:
+            return orders
+        factor = jnp.where(logarithmic, inputs.theta[np.array(self.wrt)], 1)
+        gradient = orders[1] * factor
+        if self.order == 1:
+            return orders[0], gradient
+        rows, columns = self.terms.rows, self.terms.columns
+        diagonal = jnp.where(logarithmic & (rows == columns), gradient[..., rows], 0)
+        return orders[0], gradient, orders[2] * factor[rows] * factor[columns] + diagonal
+
+    def with_square_hessian(self, orders: Sequence[Any]) -> list[Any]:
+        """From a last axis of pairs to two of parameters."""
+        return [*orders[:2], *(hessian[..., self.terms.pair_number] for hessian in orders[2:])]
+
+    def split_orders(self, joined: Any) -> Orders:
+        """From a last axis that counts the mean, then parameters, then pairs."""
+        xp: Any = np if isinstance(joined, np.ndarray) else jnp
+        mean, *derivatives = xp.split(joined, np.cumsum(self.widths)[:-1], axis=-1)
+        return mean[..., 0], *derivatives
+
+    def units(self, inputs: Inputs) -> Any:
+        """The natural size of each parameter: its own, or 1/time where it is zero."""
+        xp: Any = np if isinstance(inputs.theta, np.ndarray) else jnp
+        theta = inputs.theta[np.array(self.wrt, int)]
+        end = inputs.times[-1]
+        return xp.where(theta != 0, abs(theta), 1 / xp.where(end > 0, end, 1))

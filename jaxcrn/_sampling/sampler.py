@@ -1,0 +1,68 @@
+"""The half of an estimator that runs on the device."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.report import Report
+from jaxcrn._errors import ModelError, SimulationError
+from jaxcrn._sampling.problem import Orders, Problem
+
+_OVERHEAD = 20  # steps that starting and recording a sample are worth
+
+
+class InvalidMethodError(ModelError, SimulationError):
+    """The method would be wrong here. That may show before the run, or only during it."""
+
+
+class Draw(NamedTuple):
+    """Independent samples, each an unbiased estimate unless the method says otherwise.
+
+    Attributes:
+        observed: [sample, time, column] on the sample's own path.
+        scores: [sample, parameter], for a method that needs the likelihood ratio to be valid.
+            They are NaN where it is not, and their mean is zero if the paths are typical.
+    """
+
+    orders: Orders
+    observed: Array
+    report: Report
+    scores: Array | None = None
+
+
+@dataclass(frozen=True)
+class Sampler(ABC):
+    """The static, hashable half of an estimator, which a kernel is compiled for."""
+
+    problem: Problem
+
+    rounding: ClassVar[float] = 0.0  # its error from cancellation, relative to its largest entry
+
+    @property
+    @abstractmethod
+    def capacity(self) -> int:
+        """The most samples in a batch."""
+
+    @property
+    def least(self) -> int:
+        """The fewest samples that fill the lanes."""
+        return min(self.problem.program().lanes, self.capacity)
+
+    def work(self, steps: float) -> float:
+        """The cost of a sample of so many steps, in the steps of a plain path."""
+        return steps + _OVERHEAD + self.problem.outputs
+
+    def _least_for(self, jobs: float) -> int:
+        """`least`, where one sample makes so many jobs."""
+        return min(max(int(self.problem.program().lanes / jobs), 2), self.capacity)
+
+    @abstractmethod
+    def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
+        """One sample for each of the first `count` keys. `tuning` is what its pilot chose."""
+
+    def retune(self, tuning: Any, inputs: Inputs, key: Array) -> tuple[Any, Report]:
+        """A tuning that suits other parameter values, made inside a JAX program."""
+        return tuning, Report.empty(inputs)

@@ -1,0 +1,100 @@
+"""One request for an estimate: draws batches of samples, and reduces them to statistics."""
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.random import Stream
+from jaxcrn._engine.report import Report
+from jaxcrn._runtime.launcher import NO_SAMPLES, Launcher, Span, spans
+from jaxcrn._sampling.moments import Moments
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.sampler import Sampler
+
+
+class Statistics(NamedTuple):
+    """The parts of a vector of moments, shaped as in `Draw`."""
+
+    orders: tuple[Moments, ...]
+    observed: Moments
+    scores: Moments
+
+
+class Study:
+    """A problem with its values and its seed.
+
+    Attributes:
+        logarithmic: Whether derivatives are in log θ.
+        stream: Of the estimate's own samples, which no pilot draws from.
+        steps_per_path: On average, once a pilot has counted them.
+        weights: For each order, what makes its entries comparable, as the tolerance defines.
+        size: The length of a vector of moments.
+    """
+
+    def __init__(
+        self, problem: Problem, inputs: Inputs, seed: int = 0, logarithmic: bool = False
+    ) -> None:
+        self.problem = problem
+        self.inputs = inputs
+        self.seed = seed
+        self.logarithmic = logarithmic
+        self.launcher = Launcher(problem.dynamics, problem.target, inputs)
+        self.stream = Stream.of(seed)
+        self.steps_per_path: float | None = None
+        self._pilots = 0
+
+        units = np.ones(len(problem.wrt)) if logarithmic else problem.units(inputs)
+        rows, columns = np.triu_indices(len(units))
+        self.weights = [np.float64(1), units, units[rows] * units[columns]]
+        self._repeats = [1, 1, np.where(rows == columns, 1, 2)]  # a pair stands for two entries
+        self._shapes = [*problem.shapes, problem.shapes[0], (len(problem.wrt),)]
+        self.size = sum(map(math.prod, self._shapes))
+
+    def pilot_stream(self) -> Stream:
+        """One that nothing has used."""
+        self._pilots += 1
+        return Stream.of(self.seed, self._pilots)
+
+    def norm(self, entries: np.ndarray, order: int) -> float:
+        """The Frobenius norm in scaled parameters, over all times and observables."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = self._repeats[order] * (entries * self.weights[order]) ** 2
+            return math.sqrt(np.sum(squares))
+
+    def split(self, moments: Moments) -> Statistics:
+        ends = accumulate(map(math.prod, self._shapes), initial=0)
+        *orders, observed, scores = (
+            moments.part(slice(*span), shape)
+            for span, shape in zip(pairwise(ends), self._shapes, strict=True)
+        )
+        return Statistics(tuple(orders), observed, scores)
+
+    def compile(self, sampler: Sampler, tuning: Any) -> None:
+        self.launcher.prepare(summarise, sampler, self._shared(tuning, self.stream), NO_SAMPLES)
+
+    def batches(
+        self, sampler: Sampler, tuning: Any, stream: Stream, first: int, last: int, most: int
+    ) -> Iterator[Moments]:
+        """The statistics of samples `first` up to `last`, in order, at `most` in a batch."""
+        batches = spans(first, last, most, sampler.least, self.launcher.workers)
+        return self.launcher.map(summarise, sampler, self._shared(tuning, stream), batches)
+
+    def _shared(self, tuning: Any, stream: Stream) -> Any:
+        return tuning, stream, np.bool_(self.logarithmic)
+
+
+def summarise(sampler: Sampler, shared: Any, span: Span) -> tuple[Moments, Report]:
+    """The kernel of every estimate."""
+    inputs, (tuning, stream, logarithmic) = shared
+    problem = sampler.problem
+    draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
+    orders = problem.rescaled(problem.combine(draw.orders), inputs, logarithmic)
+    scores = jnp.zeros((sampler.capacity, len(problem.wrt))) if draw.scores is None else draw.scores
+    parts = [*orders, draw.observed[:, :, : len(problem.observables)], scores]
+    values = jnp.concatenate([part.reshape(sampler.capacity, -1) for part in parts], axis=1)
+    return Moments.of(values, span.length), draw.report

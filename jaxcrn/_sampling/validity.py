@@ -1,0 +1,56 @@
+"""What a set of samples shows of whether its method holds."""
+
+import numpy as np
+
+from jaxcrn._errors import SimulationError
+from jaxcrn._sampling.moments import Moments
+from jaxcrn._sampling.sampler import InvalidMethodError
+from jaxcrn._sampling.study import Study
+from jaxcrn._text import quoted
+
+FEWEST_TO_JUDGE = 30  # samples
+
+_SUSPECT_SCORE = 6.0  # standard errors
+_ENOUGH_FIRINGS = 20
+
+
+def check_finite(study: Study, moments: Moments, method: str) -> None:
+    """Raises, with the cause, if any sample was not a finite number."""
+    if np.isfinite(moments.mean).all() and np.isfinite(moments.squares).all():
+        return
+    problem = study.problem
+    orders, observed, scores = study.split(moments)
+    names = np.array(problem.names)
+    if not np.isfinite(observed.mean).all():
+        raise SimulationError(
+            "an observable is NaN or infinite in a state that a path reached. "
+            "Guard divisions and logarithms, as in P/max(M, 1)."
+        )
+    if not np.isfinite(scores.mean).all():
+        raise InvalidMethodError(
+            f"{method} is not valid for {quoted(names[~np.isfinite(scores.mean)])}: a path met a "
+            "propensity that is zero while its derivative is not, as when a rate constant is "
+            "zero, or one with no derivative. Use method='tree', or leave it out of wrt."
+        )
+    lost = ~np.isfinite(orders[-1].squares).all(axis=(0, 1))
+    if problem.order == 2:
+        lost = lost[np.diag(problem.terms.pair_number)]
+    subject = f" for {quoted(names[lost])}" if problem.order and lost.any() else ""
+    raise SimulationError(
+        f"the estimate is not finite{subject}. A propensity or an observable is too large, or has "
+        "no derivative, in a state on or next to a path: min, max and abs have none at their "
+        "corner, and sqrt has none at zero."
+    )
+
+
+def unexplored(study: Study, moments: Moments) -> dict[str, float]:
+    """Parameters whose reactions fired too seldom to tell, and the samples that would do.
+
+    The mean score is zero in theory. Without a firing it is minus the expected number of them.
+    """
+    if moments.samples < FEWEST_TO_JUDGE:
+        return {}
+    scores = study.split(moments).scores
+    firings = abs(scores.mean) * study.problem.units(study.inputs)
+    suspects = np.flatnonzero(abs(scores.mean) > _SUSPECT_SCORE * scores.stderr)
+    return {study.problem.names[place]: _ENOUGH_FIRINGS / firings[place] for place in suspects}

@@ -1,0 +1,1 @@
+"""Formulas as trees: parsing, evaluating and analysing them. It knows nothing of networks."""

@@ -1,0 +1,51 @@
+"""Reads a formula as a product, to recognise mass action however it was written."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import NamedTuple
+
+from jaxcrn._symbolic.expression import ONE, Expr, divide, multiply
+
+
+class Monomial(NamedTuple):
+    """`weight · constant · Π (species − offset)`, where `constant` has only parameters."""
+
+    weight: float
+    constant: Expr
+    counts: Counter[tuple[str, float]]
+
+    def vanishes_below(self, name: str, amount: int) -> bool:
+        """Whether it is zero wherever there are fewer than `amount` of the species."""
+        return all((name, offset) in self.counts for offset in range(amount))
+
+
+def _factors(formula: Expr) -> list[Expr]:
+    """The parts whose product is `formula`. A divisor `d` appears as `1/d`."""
+    if formula.op == "mul":
+        return [factor for arg in formula.args for factor in _factors(arg)]
+    if formula.op == "div":
+        return [*_factors(formula.args[0]), divide(ONE, formula.args[1])]
+    return [formula]
+
+
+def as_monomial(formula: Expr, state: Collection[str]) -> Monomial | None:
+    """None if it is no such product. `state` has the names that are counts."""
+    weight = 1.0
+    constants = []
+    counts: Counter[tuple[str, float]] = Counter()
+    for factor in _factors(formula):
+        shape = (factor.op, *(arg.op for arg in factor.args))
+        if factor.uses_time:
+            return None
+        if shape == ("number",):
+            weight *= factor.value
+        elif not any(name in state for name in factor.symbols):
+            constants.append(factor)
+        elif shape == ("symbol",):
+            counts[factor.value, 0] += 1
+        elif shape == ("add", "symbol", "number"):
+            species, shift = factor.args
+            counts[species.value, -shift.value] += 1
+        else:
+            return None
+    return Monomial(weight, multiply(*constants), counts)

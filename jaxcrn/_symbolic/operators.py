@@ -1,0 +1,192 @@
+"""What the operators of a formula mean, for NumPy and for JAX alike."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._symbolic.expression import (
+    ONE,
+    Expr,
+    add,
+    divide,
+    fold,
+    multiply,
+    negate,
+    number,
+    subtract,
+)
+from jaxcrn._text import counted
+
+Operations = Mapping[str, Callable[..., Any]]
+
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+LOGIC = ("and", "or", "xor", "not")
+STAIRCASES = ("floor", "ceil", "trunc", "round", "sign")
+REMAINDERS = ("mod", "rem")
+KINKS = ("abs", "min", "max")
+
+_SMOOTH = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+_INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
+_UNARY = (*_SMOOTH, *_INVERSES, *STAIRCASES, "abs", "factorial", "not", "neg")
+_BINARY = (*COMPARISONS, *REMAINDERS, "div", "pow")
+_VARIADIC = ("add", "mul", "min", "max", "and", "or", "xor", "piecewise")
+
+_ALIASES = {
+    "ln": "log",
+    "ceiling": "ceil",
+    "power": "pow",
+    "minimum": "min",
+    "maximum": "max",
+    **{"arc" + name[1:]: name for name in _INVERSES},
+}
+_RECIPROCALS = {
+    "sec": "cos",
+    "csc": "sin",
+    "cot": "tan",
+    "sech": "cosh",
+    "csch": "sinh",
+    "coth": "tanh",
+}
+
+
+def _reciprocal_of(name: str) -> Callable[[Expr], Expr]:
+    return lambda x: divide(ONE, call(name, x))
+
+
+def _of_reciprocal(name: str) -> Callable[[Expr], Expr]:
+    return lambda x: call(name, divide(ONE, x))
+
+
+# Functions that are written in terms of others: (number of arguments, definition).
+_DEFINED: dict[str, tuple[int, Callable[..., Expr]]] = {
+    "log10": (1, lambda x: divide(call("log", x), number(np.log(10)))),
+    "log2": (1, lambda x: divide(call("log", x), number(np.log(2)))),
+    "log1p": (1, lambda x: call("log", add(ONE, x))),
+    "expm1": (1, lambda x: subtract(call("exp", x), ONE)),
+    "quotient": (2, lambda a, b: call("trunc", divide(a, b))),
+    "if": (3, lambda test, yes, no: call("piecewise", yes, test, no)),
+    "where": (3, lambda test, yes, no: call("piecewise", yes, test, no)),
+    **{name: (1, _reciprocal_of(base)) for name, base in _RECIPROCALS.items()},
+    **{
+        prefix + name: (1, _of_reciprocal("a" + base))
+        for name, base in _RECIPROCALS.items()
+        for prefix in ("a", "arc")
+    },
+}
+_ARITIES = {
+    **dict.fromkeys(_UNARY, 1),
+    **dict.fromkeys(_BINARY, 2),
+    **{name: arity for name, (arity, _) in _DEFINED.items()},
+}
+# Operators whose trees are kept flat.
+_BUILDERS: dict[str, Callable[..., Expr]] = {
+    "add": add,
+    "mul": multiply,
+    "neg": negate,
+    "div": divide,
+}
+
+
+def call(name: str, *args: Expr) -> Expr:
+    """Applies the operator or function `name`, after checking the number of arguments.
+
+    `log` is the natural logarithm. `piecewise` takes value, condition, ..., otherwise, and is NaN
+    where nothing applies. `mod` has the sign of its divisor and `rem` that of its dividend.
+    `round` sends halves up.
+    """
+    op = _ALIASES.get(name, name)
+    if op in _VARIADIC:
+        if not args:
+            raise ModelError(f"{name}() needs at least one argument")
+    elif op not in _ARITIES:
+        raise unknown_name("function", name, [*_ARITIES, *_VARIADIC, *_ALIASES])
+    elif len(args) != _ARITIES[op]:
+        raise ModelError(f"{name}() takes {counted(_ARITIES[op], 'argument')}, not {len(args)}")
+
+    if op in _DEFINED:
+        return _DEFINED[op][1](*args)
+    if op in _BUILDERS:
+        return _BUILDERS[op](*args)
+    if op in ("and", "or", "xor") and len(args) == 1:
+        return Expr("ne", (args[0], number(0)))
+    return Expr(op, args)
+
+
+def all_of(tests: Sequence[Expr]) -> Expr:
+    """The conjunction of truth values, of which there may be one or none."""
+    if len(tests) > 1:
+        return call("and", *tests)
+    return tests[0] if tests else ONE
+
+
+def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Callable[..., Any]]:
+    """Every operator as a function of arrays of the module `xp` and the type `real`."""
+
+    def truth(test: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args: xp.asarray(test(*args)).astype(real)
+
+    def chain(binary: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+        return lambda *args: reduce(binary, args)
+
+    def piecewise(*args: Any) -> Any:
+        result = args[-1] if len(args) % 2 else real(np.nan)
+        for index in reversed(range(len(args) // 2)):
+            result = xp.where(args[2 * index + 1] != 0, args[2 * index], result)
+        return result
+
+    def factorial(x: Any) -> Any:
+        value = gamma(x + 1)
+        return xp.where(x == xp.floor(x), xp.round(value), value)
+
+    return {
+        **{name: getattr(xp, name) for name in (*_SMOOTH, *_INVERSES, *STAIRCASES, "abs", "mod")},
+        **{name: truth(getattr(operator, name)) for name in COMPARISONS},
+        "and": truth(chain(xp.logical_and)),
+        "or": truth(chain(xp.logical_or)),
+        "xor": truth(chain(xp.logical_xor)),
+        "not": truth(xp.logical_not),
+        "number": real,
+        "add": chain(operator.add),
+        "mul": chain(operator.mul),
+        "neg": operator.neg,
+        "div": xp.divide,
+        "pow": xp.power,
+        "rem": xp.fmod,
+        "min": chain(xp.minimum),
+        "max": chain(xp.maximum),
+        "round": lambda x: xp.floor(x + 0.5),
+        "piecewise": piecewise,
+        "factorial": factorial,
+    }
+
+
+def evaluate(expr: Expr, look_up: Callable[[str], Any], time: Any, ops: Operations) -> Any:
+    """The value of a formula, where `look_up` gives those of its symbols."""
+
+    def apply(node: Expr, args: list[Any]) -> Any:
+        if node.op == "number":
+            return ops["number"](node.value)
+        if node.op == "symbol":
+            return look_up(node.value)
+        return time if node.op == "time" else ops[node.op](*args)
+
+    return fold(expr, apply)
+
+
+def _gamma(x: Any) -> Any:
+    from scipy.special import gamma  # slow to import, and few models have a factorial
+
+    return gamma(x)
+
+
+_NUMPY = operations(np, np.float64, _gamma)
+
+
+def compute(expr: Expr, values: Mapping[str, Any], time: Any = 0.0) -> Any:
+    """The value of a formula in NumPy. Like NumPy it gives NaN or infinity, and never raises."""
+    with np.errstate(all="ignore"):
+        return evaluate(expr, lambda name: np.asarray(values[name], float), time, _NUMPY)

@@ -1,0 +1,213 @@
+"""Reads a formula's text into a tree. No text is ever executed."""
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Collection
+
+from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._symbolic.expression import (
+    TIME,
+    Expr,
+    add,
+    divide,
+    multiply,
+    negate,
+    number,
+    substitute,
+    symbol,
+)
+from jaxcrn._symbolic.operators import all_of, call
+
+Formula = str | float | Expr
+
+MAX_NESTING = 64
+MAX_LENGTH = 1_000_000
+
+NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
+_TOKEN = re.compile(
+    rf"""\s*(?:
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>{NAME}(?:\[\s*[0-9]+(?:\s*,\s*[0-9]+)*\s*\])?)
+      | `(?P<quoted>[^`]+)`
+      | (?P<sign>\*\*|<=|>=|==|!=|&&|\|\||[-+*/%^<>()!,&|])
+      | (?P<other>\S)
+    )""",
+    re.VERBOSE,
+)
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_BUILT_IN = {
+    "time": TIME,
+    "pi": number(math.pi),
+    "inf": number(math.inf),
+    "true": number(1),
+    "false": number(0),
+}
+
+
+def parse(text: str, function: Callable[..., Expr] = call) -> Expr:
+    """The tree of `text`, with every name a symbol. `function(name, *args)` builds the calls."""
+    if len(text) > MAX_LENGTH:
+        raise ModelError(f"a formula is longer than {MAX_LENGTH:,} characters")
+    return _Parser(text, function).whole()
+
+
+def as_expr(formula: object) -> Expr:
+    """From a tree, a text or a number."""
+    if isinstance(formula, Expr):
+        return formula
+    if isinstance(formula, str):
+        return parse(formula)
+    if isinstance(formula, numbers.Real) or getattr(formula, "shape", None) == ():
+        return number(formula)  # type: ignore[arg-type]
+    raise ModelError(f"expected a formula or a number, not {type(formula).__name__}")
+
+
+def resolve(expr: Expr, names: Collection[str]) -> Expr:
+    """Gives built-in meanings to the symbols that are not the model's own, and refuses the rest."""
+    foreign = sorted(name for name in expr.symbols if name not in names)
+    for name in foreign:
+        if name == "t":
+            raise ModelError("unknown name 't'. Time is written 'time'.")
+        if name not in _BUILT_IN:
+            if any(known.startswith(name + "[") for known in names):
+                raise ModelError(f"'{name}' is an array: name one entry, as in {name}[0]")
+            raise unknown_name("name", name, names)
+    return substitute(expr, {name: _BUILT_IN[name] for name in foreign})
+
+
+class _Parser:
+    """Recursive descent, with one method for each level of precedence."""
+
+    def __init__(self, text: str, function: Callable[..., Expr]) -> None:
+        self.text = text
+        self.function = function
+        self.tokens = [
+            (str(match.lastgroup), match[str(match.lastgroup)])
+            for match in _TOKEN.finditer(text.rstrip())
+        ]
+        self.tokens.append(("end", ""))
+        self.position = 0
+        self.nesting = 0
+
+    def whole(self) -> Expr:
+        expr = self.disjunction()
+        kind, text = self.tokens[self.position]
+        if text == "=":
+            raise self.error("write '==' to compare")
+        if kind in ("name", "number", "quoted") or text == "(":
+            raise self.error(f"an operator such as '*' is missing before '{text}'")
+        if kind != "end":
+            raise self.error(f"unexpected '{text}'")
+        return expr
+
+    def error(self, problem: str) -> ModelError:
+        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        return ModelError(f"cannot read the formula {shown!r}: {problem}")
+
+    def peek(self, ahead: int) -> str:
+        return self.tokens[min(self.position + ahead, len(self.tokens) - 1)][1]
+
+    def take(self, *choices: str) -> str | None:
+        """Moves past the next token, and returns it, if it is one of these."""
+        kind, text = self.tokens[self.position]
+        if kind == "quoted" or text not in choices:
+            return None
+        self.position += 1
+        return text
+
+    def disjunction(self) -> Expr:
+        parts = [self.conjunction()]
+        while self.take("||", "|", "or"):
+            parts.append(self.conjunction())
+        return call("or", *parts) if len(parts) > 1 else parts[0]
+
+    def conjunction(self) -> Expr:
+        parts = [self.comparison()]
+        while self.take("&&", "&", "and"):
+            parts.append(self.comparison())
+        return call("and", *parts) if len(parts) > 1 else parts[0]
+
+    def comparison(self) -> Expr:
+        """`a < b < c` means `a < b` and `b < c`, as in mathematics."""
+        negations = 0
+        while self.peek(1) != "(" and self.take("not"):
+            negations += 1
+        left = self.sum()
+        links = []
+        while sign := self.take(*_COMPARISONS):
+            right = self.sum()
+            links.append(call(_COMPARISONS[sign], left, right))
+            left = right
+        result = all_of(links) if links else left
+        for _ in range(negations):
+            result = call("not", result)
+        return result
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else negate(self.product()))
+        return add(*terms)
+
+    def product(self) -> Expr:
+        factors = [self.signed()]
+        while sign := self.take("*", "/", "%"):
+            if sign == "*":
+                factors.append(self.signed())
+            else:
+                left = multiply(*factors)
+                right = self.signed()
+                factors = [divide(left, right) if sign == "/" else call("mod", left, right)]
+        return multiply(*factors)
+
+    def signed(self) -> Expr:
+        """A power, which binds tighter than a sign before it and groups to the right."""
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise self.error(f"it is nested more than {MAX_NESTING} deep")
+        if self.take("+"):
+            result = self.signed()
+        elif self.take("-"):
+            result = negate(self.signed())
+        elif self.take("!"):
+            result = call("not", self.signed())
+        else:
+            result = self.atom()
+            if self.take("^", "**"):
+                result = call("pow", result, self.signed())
+        self.nesting -= 1
+        return result
+
+    def atom(self) -> Expr:
+        kind, text = self.tokens[self.position]
+        if kind == "end":
+            raise self.error("it ends too soon" if self.position else "it is empty")
+        self.position += 1
+        if kind == "number":
+            return number(float(text))
+        if kind == "quoted":
+            return symbol(text)
+        if kind == "name":
+            if self.take("("):
+                return self.function(text, *self.arguments())
+            return symbol("".join(text.split()))
+        if text == "(":
+            inner = self.disjunction()
+            self.close()
+            return inner
+        raise self.error(f"unexpected '{text}'")
+
+    def arguments(self) -> list[Expr]:
+        if self.take(")"):
+            return []
+        args = [self.disjunction()]
+        while self.take(","):
+            args.append(self.disjunction())
+        self.close()
+        return args
+
+    def close(self) -> None:
+        if not self.take(")"):
+            found = self.tokens[self.position][1]
+            raise self.error(f"expected ')' before '{found}'" if found else "a ')' is missing")

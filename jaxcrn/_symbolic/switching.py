@@ -1,0 +1,98 @@
+"""Finds the instants at which a condition on time changes its truth."""
+
+from jaxcrn._symbolic.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    add,
+    divide,
+    fold,
+    multiply,
+    negate,
+    nodes,
+    number,
+    rebuild,
+    subtract,
+)
+from jaxcrn._symbolic.operators import COMPARISONS, call, compute
+
+_MIRROR = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
+
+_Line = tuple[Expr, Expr]  # slope·time + offset
+
+
+def isolate_time(expr: Expr) -> Expr:
+    """Rewrites each comparison that is linear in time as `time <op> instant`.
+
+    The engine stops at `instant`. Comparing with that very number means that no rounding can put
+    the change of truth on the wrong side of the stop.
+    """
+
+    def rewrite(node: Expr, args: list[Expr]) -> Expr:
+        node = rebuild(node, args)
+        if node.op not in COMPARISONS or not node.uses_time:
+            return node
+        line = fold(subtract(*args), _line)
+        if line is None:
+            return node
+        slope, offset = map(_folded, line)
+        if slope.op == "number" and slope.value < 0:
+            return Expr(_MIRROR[node.op], (TIME, _folded(divide(offset, negate(slope)))))
+        instant = _folded(divide(negate(offset), slope))
+        rising = Expr(node.op, (TIME, instant))
+        if slope.op == "number" and slope.value > 0:
+            return rising
+        falling = Expr(_MIRROR[node.op], (TIME, instant))
+        level = Expr(node.op, (offset, ZERO))
+        up = call("gt", slope, ZERO)
+        down = call("lt", slope, ZERO)
+        return call("piecewise", rising, up, falling, down, level)
+
+    return fold(expr, rewrite) if expr.uses_time else expr
+
+
+def _folded(expr: Expr) -> Expr:
+    return expr if expr.symbols else number(compute(expr, {}))
+
+
+def is_switch(node: Expr) -> bool:
+    """Whether it is `time <op> instant`."""
+    return node.op in COMPARISONS and node.args[0] == TIME and not node.args[1].uses_time
+
+
+def instants(expr: Expr) -> list[Expr]:
+    """The switching times of a formula that `isolate_time` has rewritten."""
+    return [node.args[1] for node in nodes(expr) if is_switch(node)] if expr.uses_time else []
+
+
+def varies_between_switches(expr: Expr) -> bool:
+    """Whether time enters anywhere but in a switch."""
+
+    def varies(node: Expr, args: list[bool]) -> bool:
+        return node.op == "time" or (any(args) and not is_switch(node))
+
+    return expr.uses_time and fold(expr, varies)
+
+
+def _line(node: Expr, args: list[_Line | None]) -> _Line | None:
+    """The node as a line in time, from those of its arguments. None if it is not linear."""
+    if not node.uses_time:
+        return ZERO, node
+    if node.op == "time":
+        return ONE, ZERO
+    lines = [line for line in args if line is not None]
+    if len(lines) < len(args):
+        return None
+    timed = [index for index, arg in enumerate(node.args) if arg.uses_time]
+    if node.op == "add":
+        return add(*(slope for slope, _ in lines)), add(*(offset for _, offset in lines))
+    slope, offset = lines[timed[0]]
+    if node.op == "neg":
+        return negate(slope), negate(offset)
+    if node.op == "div" and timed == [0]:
+        return divide(slope, node.args[1]), divide(offset, node.args[1])
+    if node.op == "mul" and len(timed) == 1:
+        rest = [arg for arg in node.args if not arg.uses_time]
+        return multiply(slope, *rest), (ZERO if offset == ZERO else multiply(offset, *rest))
+    return None

@@ -1,0 +1,157 @@
+"""When an error bar is not to be trusted."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from jaxcrn._model.dynamics import Law
+from jaxcrn._model.function import Function
+from jaxcrn._model.influence import LiveLaws, live_laws, upstream
+from jaxcrn._sampling.moments import Moments
+from jaxcrn._sampling.validity import FEWEST_TO_JUDGE, unexplored
+from jaxcrn._symbolic.expression import Expr, nodes
+from jaxcrn._symbolic.operators import compute
+from jaxcrn._text import listing, quoted
+from jaxcrn._verbs.accuracy import Accuracy
+
+_DOMINANT_SHARE = 0.3  # of an entry's variance, from one sample
+_FEWEST_FOR_DOMINANCE = 100  # samples; with fewer, one would often have that share by chance
+_ARITHMETIC = ("symbol", "number", "add", "mul", "neg", "div")
+_MIXTURES = 64
+
+
+class Doubts:
+    """`labels` are those of the observables."""
+
+    def __init__(self, accuracy: Accuracy, labels: Sequence[str]) -> None:
+        self.accuracy = accuracy
+        self.labels = labels
+        self.study = accuracy.study
+        self.problem = accuracy.study.problem
+
+    def notes(self, moments: Moments) -> list[str]:
+        """A warning for each doubt."""
+        count = f"{moments.samples:,} samples"
+        notes = []
+        if unseen := self._unseen(moments):
+            when = ", at some time" if self.problem.times > 1 else ""
+            notes.append(
+                f"{quoted(unseen)} never varied in {count}{when}. A rare event may have gone "
+                "unseen, so an error of 0 is not to be trusted: use more samples."
+            )
+        elif silent := self._silent(moments):
+            notes.append(
+                f"the derivative in {quoted(silent)} is 0 in all {count}. A rare event may have "
+                "gone unseen, so its error of 0 is not to be trusted."
+            )
+        if rare := unexplored(self.study, moments):
+            notes.append(
+                f"the reactions of {quoted(rare)} were too rare in {count} for this method, so "
+                "those error bars are too small. Use method='tree', or more samples."
+            )
+        lumps = np.argwhere(self._dominated(moments, least_shift=0.01))
+        if entries := dict.fromkeys(map(self._entry_name, lumps)):
+            notes.append(
+                f"a few samples dominate {listing(entries, 4)}, so the error bar is itself "
+                "uncertain. Use more samples."
+            )
+        return notes
+
+    def is_lumpy(self, moments: Moments) -> bool:
+        """Whether one sample makes much of the whole error."""
+        stderr = self.study.split(moments).orders[-1].stderr
+        lumps = np.where(self._dominated(moments, least_shift=1e-6), stderr, 0)
+        return self.accuracy.norm(lumps) > 0.5 * self.accuracy.norm(stderr)
+
+    def is_blind(self, moments: Moments) -> bool:
+        """Whether the error is zero only because nothing was seen."""
+        if self.problem.order and self.accuracy.relative_error(moments) < np.inf:
+            return False
+        return len(self._unseen(moments, at_every_time=True)) == len(self.labels)
+
+    def _dominated(self, moments: Moments, least_shift: float) -> np.ndarray:
+        """The entries of the highest order that owe much of their variance to one sample.
+
+        It must also have moved the entry by more than the share `least_shift` of its value.
+        """
+        top, floor = self.accuracy.top(moments)
+        peak = np.maximum(top.high - top.mean, top.mean - top.low)
+        matters = peak / moments.samples > least_shift * abs(top.mean) + 10 * floor
+        dominant = peak**2 > _DOMINANT_SHARE * top.squares
+        return dominant & matters & (moments.samples >= _FEWEST_FOR_DOMINANCE)
+
+    def _unseen(self, moments: Moments, at_every_time: bool = False) -> list[str]:
+        """The observables that could vary at some time, and did not in any sample."""
+        if moments.samples < FEWEST_TO_JUDGE:
+            return []
+        observed = self.study.split(moments).observed
+        same = (observed.low == observed.high)[self.study.inputs.times > 0]
+        # An event or a switch can make an observable certain at one time and not at others.
+        dynamics = self.problem.dynamics
+        strict = at_every_time or dynamics.varies_in_time or dynamics.resets
+        still = same.all(axis=0) if strict else same.any(axis=0)
+        observables = zip(self.labels, self.problem.observables, still, strict=True)
+        return [label for label, formula, was in observables if was and self._can_vary(formula)]
+
+    def _silent(self, moments: Moments) -> list[str]:
+        """Parameters that are wired to an observable, and yet moved it in no sample."""
+        if self.problem.order == 0 or moments.samples < FEWEST_TO_JUDGE:
+            return []
+        gradient = self.study.split(moments).orders[1]
+        zero = ((gradient.low == 0) & (gradient.high == 0)).all(axis=0)
+        found: list[str] = []
+        for formula, zeros in zip(self.problem.observables, zero, strict=True):
+            if zeros.any() and self._can_vary(formula):
+                wired = self._wired_to(formula)
+                found += [name for name in compress(self.problem.names, zeros) if name in wired]
+        return list(dict.fromkeys(found))
+
+    def _entry_name(self, index: np.ndarray) -> str:
+        """Of an entry of the highest order."""
+        names = self.problem.names
+        if self.problem.order == 0:
+            return repr(self.labels[index[1]])
+        if self.problem.order == 1:
+            return repr(names[index[2]])
+        terms = self.problem.terms
+        return f"[{names[terms.rows[index[2]]]}, {names[terms.columns[index[2]]]}]"
+
+    @cached_property
+    def _live(self) -> LiveLaws:
+        inputs = self.study.inputs
+        return live_laws(self.problem.dynamics, inputs.theta, inputs.state)
+
+    def _movers(self, formula: Expr | Function, laws: Sequence[Law]) -> list[Law]:
+        """Those of the laws that change a count which can affect the formula."""
+        dynamics = self.problem.dynamics
+        sources = set(upstream(dynamics, dynamics.state_read(formula), self._live.firing))
+        return [law for law in laws if any(entry in sources for entry, _ in law.change)]
+
+    def _wired_to(self, formula: Expr | Function) -> set[str]:
+        read = self.problem.dynamics.entries_read
+        laws = self._movers(formula, self._live.supplied)
+        return {entry for law in laws for entry in read(law.propensity)}
+
+    def _can_vary(self, formula: Expr | Function) -> bool:
+        if self.study.inputs.times[-1] == 0 or not self._movers(formula, self._live.firing):
+            return False
+        if isinstance(formula, Function) or self.problem.dynamics.resets:
+            return True
+        return not self._is_conserved(formula)
+
+    def _is_conserved(self, formula: Expr) -> bool:
+        """Whether it keeps its value over any mixture of reactions, however large."""
+        if any(node.op not in _ARITHMETIC for node in nodes(formula)):
+            return False
+        dynamics = self.problem.dynamics
+        inputs = self.study.inputs
+        generator = np.random.default_rng(0)
+        states = np.tile(inputs.state[:, None], _MIXTURES)
+        for law in self._live.firing:
+            repeats = generator.integers(-3, 4, _MIXTURES) * 4 ** (np.arange(_MIXTURES) % 16)
+            for entry, change in law.change:
+                states[entry] += change * repeats
+        values = dict(zip(dynamics.state, states, strict=True)) | dynamics.by_entry(inputs.theta)
+        return bool(np.ptp(compute(formula, values, inputs.times[-1])) == 0)

@@ -1,0 +1,76 @@
+"""What a checkpoint knows its run by. A change here makes stored checkpoints be refused."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._kinetics.formulas import evaluate
+from jaxcrn._model.function import Function
+from jaxcrn._model.network import Network
+from jaxcrn._runtime.compiling import our_settings
+from jaxcrn._sampling.method import Method
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._symbolic.expression import Expr
+
+_PROBES = 12
+_GOLDEN_RATIO = 0.6180339887
+
+
+def of_request(
+    network: Network, problem: Problem, inputs: Inputs, method: Method, scale: str
+) -> dict[str, Any]:
+    """All that a sample depends on, apart from the seed. A refusal quotes these keys."""
+    return {
+        "model": _of_model(network),
+        "set of parameter values": inputs.theta.tolist(),
+        "start": list(network.species.values()),
+        "observable": [_of_formula(network, formula) for formula in problem.observables],
+        "time": inputs.times.tolist(),
+        "order of derivative": problem.order,
+        "wrt": problem.names,
+        "scale": scale,
+        "method": [method.name, {key: str(value) for key, value in asdict(method).items()}],
+        "precision": np.dtype(problem.target.real).name,
+    }
+
+
+def _of_formula(network: Network, formula: Expr | Function) -> str:
+    """A formula's text. A function is known by its values, which outlast a change of JAX."""
+    if not isinstance(formula, Function):
+        return str(formula)
+    dynamics = network._dynamics
+    values = []
+    with our_settings():
+        for probe in range(_PROBES):
+            spread = np.arange(1, len(dynamics.state) + 1) * (probe + 1) * _GOLDEN_RATIO % 1
+            state = jnp.asarray(np.floor(2.0**probe * spread))
+            theta = jnp.asarray(network._theta + 0.01 * (probe % 2))
+            time = jnp.asarray(0.37 * 2.0**probe)
+            values.append(f"{float(evaluate(formula, dynamics, state, theta, time)):.8g}")
+    return "function " + " ".join(values)
+
+
+def _of_model(network: Network) -> str:
+    reactions = []
+    for reaction, law in zip(network.reactions, network._dynamics.laws, strict=True):
+        as_given = law.propensity if callable(reaction.propensity) else reaction.propensity
+        reactions.append([reaction.equation, _of_formula(network, as_given)])
+    events = [
+        [
+            str(event.trigger),
+            {name: str(value) for name, value in event.assignments.items()},
+            event.fires_at_start,
+            event.priority,
+            event.persistent,
+            event.values_from_trigger,
+        ]
+        for event in network.events
+    ]
+    rules = {name: str(rule) for name, rule in network.rules.items()}
+    parts = [[list(network.species), list(network.fixed)], reactions, rules, events]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

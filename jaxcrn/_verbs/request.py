@@ -1,0 +1,204 @@
+"""Checks a call of `mean`, `gradient` or `hessian`, and answers it."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any, TypedDict
+
+import numpy as np
+
+from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, unknown_name, warn
+from jaxcrn._estimators.auto import Auto, method_for
+from jaxcrn._model.network import Network
+from jaxcrn._results.estimate import Estimate, Run
+from jaxcrn._runtime.compiling import our_settings
+from jaxcrn._runtime.launcher import MAX_STEPS
+from jaxcrn._sampling.method import Method, Solution
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.sampler import InvalidMethodError
+from jaxcrn._sampling.study import Study
+from jaxcrn._text import listing, percent
+from jaxcrn._verbs import arguments, fingerprint, seeds, selection
+from jaxcrn._verbs.accuracy import Accuracy, Tolerance
+from jaxcrn._verbs.checkpoint import Checkpoint
+from jaxcrn._verbs.progress import Progress
+from jaxcrn._verbs.rounds import Goal, Rounds
+
+_DEFAULT_RTOL = 0.01
+_DEFAULT_TIMEOUT = 60.0
+_VERBS = ("mean", "gradient", "hessian")
+_SCALES = ("linear", "log")
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of the three verbs, which `hessian` describes."""
+
+    wrt: str | Iterable[str] | None
+    method: str | Method
+    samples: int | None
+    rtol: float | None
+    atol: float | None
+    timeout: float | None
+    scale: str
+    parameters: Mapping[str, Any] | None
+    seed: Any
+    progress: bool | None
+    checkpoint: str | PathLike[str] | None
+    precision: str
+    max_steps: int
+
+
+class Request:
+    """Building one checks every argument, before anything is compiled."""
+
+    def __init__(
+        self, network: Network, observable: Any, time: Any, order: int, options: Options
+    ) -> None:
+        for name in options:
+            if name not in Options.__annotations__:
+                raise unknown_name("argument", name, ["time", *Options.__annotations__])
+        network = arguments.network_of(network, options.get("parameters"))
+        observables = selection.observables_of(network, observable)
+        times = arguments.times_of("time", time)
+        self.labels = list(observables)
+        self.listed = arguments.is_list(time), arguments.is_list(observable)
+        self.method = method_for(options.get("method", "auto"))
+        self.goal = _goal(options)
+        self.progress = Progress(options.get("progress"), _VERBS[order])
+
+        wrt, self.notes = selection.wrt_of(network, options.get("wrt"), observables, order)
+        target = arguments.target_of(options.get("precision", "double"))
+        formulas = tuple(observables.values())
+        problem = Problem(network._dynamics, formulas, wrt, order, len(times), target)
+        inputs = arguments.inputs_of(network, times, options.get("max_steps", MAX_STEPS))
+        self.parameters = dict(zip(problem.names, inputs.theta[list(wrt)].tolist(), strict=True))
+        self.scale = _scale(options.get("scale", "linear"), self.parameters)
+
+        self.checkpoint = None
+        if options.get("checkpoint") is not None:
+            identity = fingerprint.of_request(network, problem, inputs, self.method, self.scale)
+            self.checkpoint = Checkpoint(options["checkpoint"], identity)
+        self.study = Study(problem, inputs, self._seed(options.get("seed")), self.scale == "log")
+
+    def _seed(self, given: Any) -> int:
+        seed = None if given is None else seeds.seed_of(given)
+        stored = self.checkpoint.seed(seed) if self.checkpoint else None
+        return seeds.shared_seed(stored) if seed is None else seed
+
+    def answer(self) -> Estimate:
+        with self.progress:
+            self.progress.say("compiling and running pilots")
+            try:
+                result = self._by(self.method)
+            except InvalidMethodError:
+                if not isinstance(self.method, Auto):
+                    raise
+                # A state that the pilot never reached has shown that its choice is not valid.
+                result = self._by(self.method.fallback)
+        for note in result.notes[len(self.notes) :]:
+            warn(note, AccuracyWarning)
+        return result
+
+    def _by(self, method: Method) -> Estimate:
+        plan = method.plan(self.study)
+        if isinstance(plan, Solution):
+            return self._solved(plan)
+        stored = self.checkpoint.method if self.checkpoint else None
+        if isinstance(method, Auto) and stored not in (None, plan.method.name):
+            return self._by(method_for(stored))  # the run that it resumes had fallen back
+        pilots = self.study.launcher.steps
+        rounds = Rounds(self.study, plan, self.labels, self.goal, self.checkpoint, self.progress)
+        try:
+            finished = rounds.run()
+        except KeyboardInterrupt:
+            if rounds.totals.samples < 2:
+                raise
+            note = _cut_short(rounds, "it was interrupted")
+            raise Interrupted(self._sampled(rounds, pilots, note)) from None
+        if finished:
+            return self._sampled(rounds, pilots)
+        note = _cut_short(rounds, f"the timeout of {self.goal.timeout:g} s ran out")
+        other_way = "" if self.goal.samples else ", or loosen rtol= or atol="
+        return self._sampled(rounds, pilots, f"{note} Raise timeout={other_way}.")
+
+    def _sampled(self, rounds: Rounds, pilots: int, cut_short: str | None = None) -> Estimate:
+        moments = rounds.totals.moments
+        notes = rounds.doubts.notes(moments)
+        is_blind = not self.goal.samples and rounds.doubts.is_blind(moments)
+        run = self._run(
+            rounds.plan.method,
+            samples=rounds.totals.samples,
+            steps=pilots + rounds.totals.steps,
+            converged=not (cut_short or is_blind),
+            notes=[cut_short, *notes] if cut_short else notes,
+        )
+        values = [part.mean for part in self.study.split(moments).orders]
+        return self._estimate(values, rounds.accuracy.errors(moments), run)
+
+    def _solved(self, solution: Solution) -> Estimate:
+        study = self.study
+        with our_settings():
+            orders = study.problem.combine(solution.orders)
+            orders = study.problem.rescaled(orders, study.inputs, study.logarithmic)
+            values = [np.asarray(order)[0] for order in orders]
+        errors = Accuracy(study, solution.error).floors(values)
+        run = self._run(
+            solution.method, samples=0, steps=study.launcher.steps, converged=True, notes=[]
+        )
+        return self._estimate(values, errors, run)
+
+    def _run(
+        self, method: Method, samples: int, steps: int, converged: bool, notes: list[str]
+    ) -> Run:
+        return Run(
+            method=method.name,
+            biased=method.biased and self.study.problem.order > 0,
+            samples=samples,
+            steps=steps,
+            seed=self.study.seed,
+            converged=converged,
+            scale=self.scale,
+            notes=(*self.notes, *notes),
+        )
+
+    def _estimate(self, values: list[np.ndarray], errors: list[np.ndarray], run: Run) -> Estimate:
+        problem = self.study.problem
+        return Estimate._of_orders(
+            problem.with_square_hessian(values),
+            problem.with_square_hessian(errors),
+            self.study.inputs.times.tolist(),
+            self.labels,
+            self.parameters,
+            self.listed,
+            run,
+        )
+
+
+def _cut_short(rounds: Rounds, cause: str) -> str:
+    error = rounds.accuracy.relative_error(rounds.totals.moments)
+    reached = f"an error of {percent(error)}" if error < 0.25 else "a value within noise of 0"
+    return f"not converged: {cause} at {rounds.totals.samples:,} samples, with {reached}."
+
+
+def _scale(scale: str, parameters: Mapping[str, float]) -> str:
+    if scale not in _SCALES:
+        raise unknown_name("scale", scale, _SCALES)
+    unlogged = [name for name, value in parameters.items() if value <= 0]
+    if scale == "log" and unlogged:
+        raise ModelError(f"scale='log' needs positive values: leave {listing(unlogged)} out of wrt")
+    return scale
+
+
+def _goal(options: Options) -> Goal:
+    samples, rtol, atol, timeout = map(options.get, ("samples", "rtol", "atol", "timeout"))
+    if samples is not None and (rtol is not None or atol is not None):
+        raise ModelError("give samples=, or a tolerance (rtol=, atol=), but not both")
+    tolerance = Tolerance(
+        arguments.amount_of("rtol", _DEFAULT_RTOL if rtol is None else rtol),
+        arguments.amount_of("atol", 0 if atol is None else atol),
+    )
+    if not any(tolerance):
+        raise ModelError("a tolerance of zero can never be met: make rtol or atol positive")
+    if timeout is None:
+        timeout = _DEFAULT_TIMEOUT if samples is None else np.inf
+    count = None if samples is None else arguments.count_of("samples", samples)
+    return Goal(count, tolerance, arguments.amount_of("timeout", timeout))

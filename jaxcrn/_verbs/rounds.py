@@ -1,0 +1,186 @@
+"""Draws samples in rounds until a goal is met.
+
+The size of each round follows from the statistics so far. So where a run stops does not depend on
+the clock, or on how many cores, devices and hosts share the rounds.
+"""
+
+import time
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcrn._errors import SimulationError
+from jaxcrn._sampling.method import Plan
+from jaxcrn._sampling.moments import Moments
+from jaxcrn._sampling.sampler import InvalidMethodError
+from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.validity import check_finite, unexplored
+from jaxcrn._text import percent
+from jaxcrn._verbs import waves
+from jaxcrn._verbs.accuracy import Accuracy, Tolerance
+from jaxcrn._verbs.checkpoint import Checkpoint
+from jaxcrn._verbs.doubts import Doubts
+from jaxcrn._verbs.progress import Progress
+from jaxcrn._verbs.totals import Totals
+
+_FIRST_ROUND = 2048  # fewer give a variance that is too uncertain to stop on
+_MOST_SEARCH = 2**20  # samples spent looking for an event that has not been seen
+_MOST_SEARCH_STEPS = 5e8
+_BATCHES_IN_WAVE = 8  # for each worker of a host, between two exchanges
+
+
+class Goal(NamedTuple):
+    """So many samples, or else the tolerance."""
+
+    samples: int | None
+    tolerance: Tolerance
+    timeout: float
+
+
+class Rounds:
+    """The sampling of one estimate, by one plan.
+
+    Attributes:
+        totals: What has been merged so far, which is always samples 0 up to some number.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        plan: Plan,
+        labels: Sequence[str],
+        goal: Goal,
+        checkpoint: Checkpoint | None,
+        progress: Progress,
+    ) -> None:
+        self.study = study
+        self.plan = plan
+        self.goal = goal
+        self.checkpoint = checkpoint
+        self.progress = progress
+        self.accuracy = Accuracy(study, plan.sampler.rounding)
+        self.doubts = Doubts(self.accuracy, labels)
+        self.totals = self._resume()
+        self._resumed = self.totals.samples
+        self._began = time.monotonic()
+        self._expected = float(goal.samples or _FIRST_ROUND)  # samples, in the end
+
+    def _resume(self) -> Totals:
+        checkpoint = self.checkpoint
+        totals = Totals(Moments.none(self.study.size))
+        if checkpoint and checkpoint.method == self.plan.method.name:
+            totals = checkpoint.totals(self.study.size)
+        totals = waves.furthest(totals)
+        if checkpoint and self.goal.samples and totals.samples > self.goal.samples:
+            raise checkpoint.refusal(f"has {totals.samples:,} samples, more than are asked for")
+        return totals
+
+    def run(self) -> bool:
+        """False if time ran out."""
+        self.study.compile(self.plan.sampler, self.plan.tuning)
+        self._began = time.monotonic()
+        try:
+            finished = self._sample()
+        except InvalidMethodError:
+            raise  # what came before is not worth keeping
+        except (KeyboardInterrupt, SimulationError):
+            self._save()
+            raise
+        self._save()
+        return finished
+
+    def _sample(self) -> bool:
+        while (target := self._next_target()) > self.totals.samples:
+            self.totals = self.totals._replace(target=0 if self.goal.samples else target)
+            with closing(self._parts(target)) as parts:
+                for part, late in parts:
+                    self._add(part)
+                    if late and self._next_target() > self.totals.samples:
+                        return False
+        return True
+
+    def _next_target(self) -> int:
+        """How many samples there should be, by what is known now."""
+        done = self.totals.samples
+        if self.goal.samples:
+            return self.goal.samples
+        if done < max(self.totals.target, 1):
+            return self.totals.target or _FIRST_ROUND
+        shortfall = self.accuracy.shortfall(self.totals.moments, self.goal.tolerance)
+        self._expected = done * shortfall**2
+        if self._expected > done or done < _FIRST_ROUND:
+            # A tenth over saves a last small round, and the cap guards against a noisy projection.
+            return max(int(np.clip(1.1 * self._expected, 1.1 * done, 8 * done)), _FIRST_ROUND)
+        if self._is_in_doubt():
+            self._expected = 2 * done
+            return 2 * done
+        return done
+
+    def _is_in_doubt(self) -> bool:
+        """Whether an error bar that meets the tolerance is worth more samples all the same."""
+        moments, steps, _ = self.totals
+        done = self.totals.samples
+        if min(unexplored(self.study, moments).values(), default=np.inf) < 100 * done:
+            return True
+        if done < 16 * max(self._expected, _FIRST_ROUND) and self.doubts.is_lumpy(moments):
+            return True
+        return done < _MOST_SEARCH and steps < _MOST_SEARCH_STEPS and self.doubts.is_blind(moments)
+
+    def _parts(self, target: int) -> Generator[tuple[Totals, bool], None, None]:
+        """The samples up to `target` in order, and whether time has run out."""
+        sampler = self.plan.sampler
+        program = self.study.problem.program()
+        workers = self.study.launcher.workers
+        processes = jax.process_count()
+        while (done := self.totals.samples) < target:
+            work = sampler.work(self.totals.steps / max(done, 1))
+            size = program.batch_size(work, sampler.least, sampler.capacity)
+            # A small start shows what a sample costs.
+            last = target if done else min(target, sampler.least * workers * processes)
+            if processes == 1:
+                for part in self._batches(size, done, last):
+                    yield part, self._is_late()
+            else:
+                most = _BATCHES_IN_WAVE * size * workers
+                yield waves.wave(partial(self._merged, size), done, last, most, self._is_late)
+
+    def _batches(self, size: int, first: int, last: int) -> Iterator[Totals]:
+        study = self.study
+        plan = self.plan
+        before = study.launcher.steps
+        for moments in study.batches(plan.sampler, plan.tuning, study.stream, first, last, size):
+            yield Totals(moments, study.launcher.steps - before)
+            before = study.launcher.steps
+
+    def _merged(self, size: int, first: int, last: int) -> Totals:
+        nothing = Totals(Moments.none(self.study.size))
+        return reduce(Totals.merged, self._batches(size, first, last), nothing)
+
+    def _is_late(self) -> bool:
+        return time.monotonic() - self._began >= self.goal.timeout
+
+    def _add(self, part: Totals) -> None:
+        check_finite(self.study, part.moments, self.plan.method.name)
+        self.totals = self.totals.merged(part)
+        if self.checkpoint and self.checkpoint.due:
+            self._save()
+        self._show_progress()
+
+    def _show_progress(self) -> None:
+        done = self.totals.samples
+        timeout = self.goal.timeout
+        elapsed = time.monotonic() - self._began
+        expected = max(self._expected, self.totals.target)
+        left = min(elapsed * (expected - done) / (done - self._resumed), timeout - elapsed)
+        error = self.accuracy.relative_error(self.totals.moments)
+        status = f"{done:,} samples" + (f", error {percent(error)}" if error < 10 else "")
+        fraction = max(done / expected, elapsed / timeout if timeout else 1)
+        self.progress.show(fraction, status, max(left, 0) if left < 1e7 else None)
+
+    def _save(self) -> None:
+        if self.checkpoint and self.totals.samples > self._resumed:
+            self.checkpoint.save(self.totals, self.study.seed, self.plan.method.name)

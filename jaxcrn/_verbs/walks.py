@@ -1,0 +1,115 @@
+"""The kernels of `simulate`: counts at given times, and the log of every firing."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcrn._arrays import row
+from jaxcrn._engine import pool
+from jaxcrn._engine.jobs import Jobs, Marks
+from jaxcrn._engine.lane import Lane, Marker, Stride, Tally
+from jaxcrn._engine.program import Program
+from jaxcrn._engine.report import Report
+
+LOG_WINDOW = 2**20  # firings that one batch of the log holds
+
+
+@dataclass(frozen=True)
+class Walk:
+    """The static argument of both kernels."""
+
+    program: Program
+    times: int
+
+    @property
+    def capacity(self) -> int:
+        each = self.times * (len(self.program.dynamics.state) + 1)
+        return self.program.target.capacity(32 * self.program.lanes, each, share=0.5)
+
+
+class Batch(NamedTuple):
+    """`state` and `theta` have a padded row for each sample, or one row for all."""
+
+    first: Any
+    samples: Any
+    state: Any
+    theta: Any
+    offsets: Any = None  # in the log, of each sample's first firing
+
+
+def _jobs(walk: Walk, shared: Any, batch: Batch) -> Jobs:
+    inputs, (stream, begin) = shared
+    return Jobs(
+        length=batch.samples,
+        key=stream.keys(batch.first, walk.capacity),
+        time=begin[None],
+        state=batch.state[:, None],
+        theta=batch.theta[:, None],
+        stops=inputs.times[None],
+        max_steps=inputs.max_steps,
+    )
+
+
+class _Count(Tally):
+    """Of the steps in which a reaction fired."""
+
+    def start(self, key: Array, given: Any) -> Any:
+        return jnp.zeros(())
+
+    def update(self, tally: Any, stride: Stride) -> Any:
+        return tally + (stride.advances & (stride.jumpers != 0))
+
+
+def counts(walk: Walk, shared: Any, batch: Batch) -> tuple[Any, Report]:
+    """The counts and the hidden state, [sample, time, entry], and how many reactions fired."""
+    dynamics = walk.program.dynamics
+    # Where nothing depends on time, every step is a firing.
+    tally = _Count() if dynamics.varies_in_time else None
+    records, report = pool.run(walk.program, _jobs(walk, shared, batch), tally)
+    fired = records.tally[:, -1].astype(np.int64) if tally else records.steps
+    species, hidden = jnp.split(records.states[:, :, 0], [len(dynamics.species)], axis=2)
+    return (species.astype(np.int64), hidden, fired), report
+
+
+class _Log(Marker):
+    """Its state is the number of firings logged, and the position of one that is due or -1."""
+
+    def start(self, key: Array, given: Any) -> Any:
+        return jnp.zeros((), np.int64), jnp.int32(-1)
+
+    def update(self, tally: Any, stride: Stride) -> Any:
+        logged, _ = tally
+        return logged, jnp.where(stride.advances & (stride.jumpers != 0), stride.position, -1)
+
+    def record(self, tally: Any) -> Any:
+        return ()
+
+    def due(self, tally: Any) -> Array:
+        _, position = tally
+        return position >= 0
+
+    def emit(self, tally: Any, states: Array, lane: Lane) -> tuple[Any, Any]:
+        logged, position = tally
+        return (logged + 1, jnp.int32(-1)), (logged, position, lane.time.astype(np.float64))
+
+
+def firings(walk: Walk, shared: Any, batch: Batch) -> tuple[Any, Report]:
+    """Replays paths, and keeps the times and reactions of the firings that fall in the window."""
+    jobs = _jobs(walk, shared, batch)
+
+    def take(marks: Marks, log: Any) -> tuple[Any, Report]:
+        number, position, time = marks.content
+        place = row(batch.offsets, marks.job) + number
+        kept = (jnp.arange(len(place)) < marks.length) & (place >= 0) & (place < LOG_WINDOW)
+        new = time, row(walk.program.layout.order, position)
+        place = jnp.where(kept, place, LOG_WINDOW)
+        log = tuple(old.at[place].set(x, mode="drop") for old, x in zip(log, new, strict=True))
+        return log, Report.empty(jobs)
+
+    empty = jnp.zeros(LOG_WINDOW), jnp.zeros(LOG_WINDOW, np.int64)
+    sink = pool.Sink(256 * walk.program.lanes, empty, take)
+    _, log, report = pool.run_into(sink, walk.program, jobs, _Log())
+    return log, report
