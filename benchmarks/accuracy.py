@@ -2,9 +2,10 @@
 
 import statistics
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
-
-import numpy as np
+from typing import NamedTuple
 
 import jaxcrn as crn
 from benchmarks import report
@@ -16,50 +17,64 @@ METHODS = (*BASELINES, "tree", "guided", "auto")
 _SECONDS = 1.5  # of sampling, from which a longer run is projected
 
 
-def _time_to_target(
-    case: Case, method: str, size: float | None
-) -> tuple[float, bool, float, crn.Estimate]:
-    """Warm seconds, whether they were measured, the time to compile, and the run."""
+class _Timing(NamedTuple):
+    """Warm seconds to 1%, and what compiling adds."""
+
+    seconds: float
+    measured: bool
+    compiling: float
+    found: crn.Estimate
+
+
+def _time_to_target(case: Case, method: str, size: float | None) -> _Timing:
+    """`size` is the norm of the true Hessian, if that is known."""
     run = partial(case.hessian, method=method, seed=0, progress=False)
     cold, _ = report.timed(partial(run, samples=2))
-    setup, _ = report.timed(partial(run, samples=2)) if cold < 25 else (0.0, None)
+    setup, _ = report.timed(partial(run, samples=2))
     seconds, found = report.timed(partial(run, timeout=_SECONDS))
-    if found.converged and (size is None or case.norm(found.stderr) <= 0.0105 * size):
-        return seconds, True, cold - setup, found
+    error = case.norm(found.stderr)
+    if found.converged and (size is None or error <= 0.0105 * size):
+        return _Timing(seconds, True, cold - setup, found)
     # A noisy estimate overstates its own size, so the size comes from the best that is known.
-    shortfall = (case.norm(found.stderr) / (0.01 * (size or case.norm(found.value)))) ** 2
-    sampling = min(seconds, _SECONDS if not setup else seconds - setup)
-    return seconds - sampling + sampling * shortfall, False, cold - setup, found
+    shortfall = (error / (0.01 * (size or case.norm(found.value)))) ** 2
+    sampling = seconds - setup if found.converged else max(seconds - setup, _SECONDS)
+    return _Timing(setup + sampling * shortfall, False, cold - setup, found)
+
+
+def _timings(case: Case) -> dict[str, _Timing]:
+    """Of the methods that are valid."""
+    size = case.norm(case.exact[2]) if case.exact else None
+    timings = {}
+    for method in reversed(METHODS):  # auto goes first, so that its cold time is its own
+        with suppress(crn.ModelError):
+            timings[method] = _time_to_target(case, method, size)
+        size = size or case.norm(timings["auto"].found.value)
+    return timings
+
+
+def _rows(gains: list[float]) -> Iterator[list[str]]:
+    for name, case in CASES.items():
+        timings = _timings(case)
+        cells = [report.seconds(*timings[m][:2]) if m in timings else "invalid" for m in METHODS]
+        auto = timings["auto"]
+        cold = report.seconds(auto.seconds + auto.compiling, auto.measured)
+        best = min(timings[method].seconds for method in BASELINES if method in timings)
+        gain = ""
+        if best > 1:
+            gains.append(best / auto.seconds)
+            gain = f"{report.figure(gains[-1])}×"
+        yield [name, *cells, auto.found.method, cold, gain]
 
 
 def main(write: bool) -> None:
     report.use_cores(1)
     warnings.simplefilter("ignore", crn.AccuracyWarning)
-    rows = []
-    gains = []
-    for name, case in CASES.items():
-        size = case.norm(case.exact[2]) if case.exact else None
-        times = {}
-        cells = {}
-        for method in reversed(METHODS):  # auto goes first, so that its cold time is its own
-            try:
-                times[method], ran, compiling, found = _time_to_target(case, method, size)
-            except crn.ModelError:
-                cells[method] = "invalid"
-                continue
-            cells[method] = "~" * (not ran) + report.figure(times[method])
-            if method == "auto":
-                size = size or case.norm(found.value)
-                chosen = [found.method, "~" * (not ran) + report.figure(times[method] + compiling)]
-        best = min(times.get(method, np.inf) for method in BASELINES)
-        gains += [best / times["auto"]] * (best > 1)
-        gain = f"{report.figure(best / times['auto'])}×" if best > 1 else ""
-        rows.append([name, *(cells[method] for method in METHODS), *chosen, gain])
-        print(*rows[-1], sep="\t", flush=True)
-    summary = (
-        f"Where the best baseline needs over a second, `auto` is "
-        f"{report.figure(statistics.median(gains))}× "
-        f"as fast at the median, and {report.figure(min(gains))}× as fast at the worst."
-    )
+    gains: list[float] = []
     header = ["", *METHODS, "auto chose", "auto, cold", "gain"]
-    report.publish("accuracy", report.table(header, rows), summary, write=write)
+    table = report.table(header, report.shown(_rows(gains)))
+    median, least = map(report.figure, (statistics.median(gains), min(gains)))
+    summary = (
+        f"Where the best baseline needs over a second, `auto` is {median}× as fast at the median, "
+        f"and {least}× as fast at the worst."
+    )
+    report.publish("accuracy", table, summary, write=write)

@@ -1,6 +1,7 @@
 """The networks of cases.toml, with their exact answers."""
 
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,9 +23,10 @@ class Case:
     def hessian(self, **options: Any) -> crn.Estimate:
         return crn.hessian(self.network, self.observable, self.time, **options)
 
-    def norm(self, hessian: Any) -> float:
-        """The Frobenius norm that `rtol` is measured in."""
-        units = np.array([value or 1 / self.time for value in self.network.parameters.values()])
+    def norm(self, hessian: Any, wrt: Sequence[str] | None = None) -> float:
+        """The norm that `rtol` is measured in. It is written afresh, to check the package's own."""
+        values = self.network.parameters
+        units = np.array([values[name] or 1 / self.time for name in wrt or values])
         return float(np.linalg.norm(hessian * np.outer(units, units)))
 
 

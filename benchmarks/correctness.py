@@ -1,6 +1,7 @@
 """Long runs that check Hessians against exact answers, and methods against each other."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from itertools import combinations
 
@@ -35,50 +36,48 @@ def _worst(gap: np.ndarray, error: np.ndarray, size: float) -> str:
     return f"{np.max(gap / np.where(gap > 0, error, 1)):.1f}"
 
 
-def _against_exact() -> str:
-    rows = []
-    for name in EXACT:
-        case = CASES[name]
-        cells = []
-        exact = case.exact[2]
-        for method, samples in (("tree", 20_000), ("poisson-path", _POISSON_PATH.get(name))):
-            if samples:
-                found = case.hessian(method=method, samples=samples, seed=1)
-                worst = _worst(found.value - exact, found.stderr, abs(exact).max())
-                cells.append(f"{worst} (± {case.norm(found.stderr) / case.norm(exact):.1%})")
-        errors = [
-            case.norm(case.hessian(method=m, seed=1).value - exact) / case.norm(exact)
-            for m in ("auto", "exact")
-        ]
-        rows.append([name, *[*cells, "–"][:2], f"{errors[0]:.2%}", report.figure(errors[1])])
-        print(*rows[-1], sep="\t", flush=True)
-    return report.table(["", "tree", "poisson-path", "true error of auto", "of exact"], rows)
+def _against_exact(name: str) -> list[str]:
+    case = CASES[name]
+    exact = case.exact[2]
+
+    def gap(method: str, samples: int | None) -> str:
+        if samples is None:
+            return "–"
+        found = case.hessian(method=method, samples=samples, seed=1)
+        worst = _worst(found.value - exact, found.stderr, abs(exact).max())
+        return f"{worst} (± {case.norm(found.stderr) / case.norm(exact):.1%})"
+
+    def true_error(method: str) -> float:
+        return case.norm(case.hessian(method=method, seed=1).value - exact) / case.norm(exact)
+
+    return [
+        name,
+        gap("tree", 20_000),
+        gap("poisson-path", _POISSON_PATH.get(name)),
+        f"{true_error('auto'):.2%}",
+        report.figure(true_error("exact")),
+    ]
 
 
-def _against_each_other() -> str:
-    rows = []
+def _against_each_other() -> Iterator[list[str]]:
+    files = list(report.SHARED.glob("models/*0035*"))
     for name, methods in _WITH_EACH_OTHER.items():
-        files = list(report.SHARED.glob("models/*0035*"))
         if name not in CASES and not files:
             continue
         case = CASES.get(name) or Case(crn.load(files[0]), "C", 2.0, ())
         run = partial(case.hessian, wrt=_WRT.get(name))
         found = {method: run(method=method, samples=n, seed=n) for method, n in methods.items()}
-        units = np.outer(*[list(found["guided"].parameters.values())] * 2)
+        norm = partial(case.norm, wrt=found["guided"].names)
         for (a, one), (b, other) in combinations(found.items(), 2):
             error = np.hypot(one.stderr, other.stderr)
-            share = np.linalg.norm(error * units) / np.linalg.norm(found["guided"].value * units)
-            rows.append(
-                [
-                    name,
-                    f"{a} and {b}",
-                    f"{_worst(one.value - other.value, error, 0)} (± {share:.0%})",
-                ]
-            )
-            print(*rows[-1], sep="\t", flush=True)
-    return report.table(["", "methods", "largest gap"], rows)
+            share = norm(error) / norm(found["guided"].value)
+            worst = _worst(one.value - other.value, error, 0)
+            yield [name, f"{a} and {b}", f"{worst} (± {share:.0%})"]
 
 
 def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
-    report.publish("correctness", _against_exact(), _against_each_other(), write=write)
+    header = ["", "tree", "poisson-path", "true error of auto", "of exact"]
+    first = report.table(header, report.shown(map(_against_exact, EXACT)))
+    second = report.table(["", "methods", "largest gap"], report.shown(_against_each_other()))
+    report.publish("correctness", first, second, write=write)

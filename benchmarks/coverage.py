@@ -1,32 +1,35 @@
 """How often 95% intervals of `auto`'s Hessian cover the exact value."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 import jaxcrn as crn
 from benchmarks import report
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, Case
 
 SEEDS = 200
 GOALS = {"samples=2000": {"samples": 2000}, "rtol=0.02": {"rtol": 0.02}}
 
 
+def _covered(case: Case, goal: dict[str, Any], seeds: range) -> str:
+    upper = np.triu_indices(len(case.exact[1]))
+    runs = [case.hessian(seed=seed, progress=False, **goal) for seed in seeds]
+    gaps = np.array([abs(run.value - case.exact[2])[upper] for run in runs])
+    errors = np.array([run.stderr[upper] for run in runs])
+    return f"{np.mean((gaps <= 1.96 * errors)[errors > 0]):.1%}"
+
+
+def _row(name: str) -> list[str]:
+    cells = (
+        _covered(CASES[name], goal, range(index * SEEDS, (index + 1) * SEEDS))
+        for index, goal in enumerate(GOALS.values())
+    )
+    return [name, *cells]
+
+
 def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
-    rows = []
-    for name in ("toggle", "sir", "dimer"):
-        case = CASES[name]
-        cells = []
-        upper = np.triu_indices(len(case.exact[1]))
-        for index, goal in enumerate(GOALS.values()):
-            runs = [
-                case.hessian(seed=index * SEEDS + seed, progress=False, **goal)
-                for seed in range(SEEDS)
-            ]
-            gaps = np.array([abs(run.value - case.exact[2])[upper] for run in runs])
-            errors = np.array([run.stderr[upper] for run in runs])
-            cells.append(f"{np.mean((gaps <= 1.96 * errors)[errors > 0]):.1%}")
-        rows.append([name, *cells])
-        print(*rows[-1], sep="\t", flush=True)
+    rows = report.shown(map(_row, ("toggle", "sir", "dimer")))
     report.publish("coverage", report.table(["", *GOALS], rows), write=write)

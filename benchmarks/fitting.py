@@ -1,5 +1,6 @@
 """Newton against Adam, and our gradient against stochastix's, in wall time on one core."""
 
+import time
 import warnings
 from functools import partial
 from typing import Any
@@ -27,24 +28,21 @@ def _optimizers() -> str:
 
     def arrival(result: crn.Fit) -> float:
         """When every parameter first came within a standard error of the best fit."""
-        near = (
-            s
-            for s in result.history
-            if all(abs(x - best.parameters[n]) < best.stderr[n] for n, x in s.parameters.items())
-        )
-        return next((step.seconds for step in near), np.inf)
+        for step in result.history:
+            if all(
+                abs(x - best.parameters[n]) < best.stderr[n] for n, x in step.parameters.items()
+            ):
+                return step.seconds
+        return np.inf
 
     newton = arrival(fit())
     rows = [["Newton", f"{report.figure(newton)} s", ""]]
     for rate in _LEARNING_RATES:
-        adam = arrival(
-            fit(optimizer=optax.adam(rate), timeout=_PATIENCE * newton, max_iterations=10**5)
-        )
-        cells = (
-            [f"{report.figure(adam)} s", f"{adam / newton:.1f}×"]
-            if adam < np.inf
-            else ["not there yet", f"over {_PATIENCE}×"]
-        )
+        result = fit(optimizer=optax.adam(rate), timeout=_PATIENCE * newton, max_iterations=10**5)
+        adam = arrival(result)
+        cells = ["not there yet", f"over {_PATIENCE}×"]
+        if adam < np.inf:
+            cells = [f"{report.figure(adam)} s", f"{adam / newton:.1f}×"]
         rows.append([f"Adam, learning rate {rate}", *cells])
     return report.table(["", "reaches the fit in", "against Newton"], rows)
 
@@ -78,50 +76,44 @@ def _stochastix_estimators() -> dict[str, Any]:
     }
 
 
+def _ours(method: str) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient in log parameters and its standard error, in the time allowed."""
+    case = CASES["gene"]
+    run = partial(crn.gradient, case.network, "P", case.time, method=method, scale="log")
+    run = partial(run, seed=0, rtol=1e-9)
+    run(timeout=0)
+    pilots, _ = report.timed(partial(run, timeout=0))
+    found = run(timeout=_SECONDS - pilots)
+    return found.value, found.stderr
+
+
+def _theirs(estimator: Any) -> tuple[np.ndarray, np.ndarray]:
+    batch = jax.jit(jax.vmap(estimator))
+
+    def draw(seed: int) -> np.ndarray:
+        return np.asarray(batch(jax.random.split(jax.random.key(seed), 64)), float)
+
+    draw(0)
+    batches = []
+    deadline = time.perf_counter() + _SECONDS
+    while time.perf_counter() < deadline:
+        batches.append(draw(1 + len(batches)))
+    values = np.concatenate(batches)
+    return values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values))
+
+
 def _gradients() -> str:
     case = CASES["gene"]
     exact = case.exact[1] * np.array(list(case.network.parameters.values()))
 
-    def error(value: np.ndarray, stderr: np.ndarray) -> float:
+    def error(value: np.ndarray, stderr: np.ndarray) -> str:
         """The root-mean-square error: the noise, and any bias that shows above it."""
-        return float(
-            max(np.linalg.norm(value - exact), np.linalg.norm(stderr)) / np.linalg.norm(exact)
-        )
+        share = max(np.linalg.norm(value - exact), np.linalg.norm(stderr)) / np.linalg.norm(exact)
+        return report.figure(share) if np.isfinite(share) else "not finite"
 
-    errors = {}
-    for method in ("auto", "tree"):
-        run = partial(
-            crn.gradient,
-            case.network,
-            "P",
-            case.time,
-            method=method,
-            scale="log",
-            seed=0,
-            rtol=1e-9,
-        )
-        run(timeout=0)
-        found = run(timeout=_SECONDS - report.timed(partial(run, timeout=0))[0])
-        errors[f"jaxcrn, `{method}`"] = error(found.value, found.stderr)
+    rows = [[f"jaxcrn, `{method}`", error(*_ours(method))] for method in ("auto", "tree")]
     for name, estimator in _stochastix_estimators().items():
-        batch = jax.jit(jax.vmap(estimator))
-        samples = []
-        spent = 0.0
-        while spent < _SECONDS:
-            keys = jax.random.split(jax.random.key(len(samples)), 64)
-            seconds, values = report.timed(
-                lambda batch=batch, keys=keys: np.asarray(batch(keys), float)
-            )
-            spent += seconds * bool(samples)
-            samples.append(values)
-        values = np.concatenate(samples[1:])
-        errors[f"stochastix, {name}"] = error(
-            values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values))
-        )
-    rows = [
-        [name, report.figure(value) if np.isfinite(value) else "not finite"]
-        for name, value in errors.items()
-    ]
+        rows.append([f"stochastix, {name}", error(*_theirs(estimator))])
     return report.table(["", f"relative error after {_SECONDS:g} s"], rows)
 
 

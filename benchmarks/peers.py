@@ -7,6 +7,7 @@ final counts, [sample, species].
 import os
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxcrn as crn
+from benchmarks.report import timed
 from jaxcrn._symbolic.factors import as_monomial
 from jaxcrn._symbolic.operators import compute
 
@@ -31,16 +33,15 @@ class Step(NamedTuple):
 
 def steps_of(network: crn.Network) -> list[Step]:
     index = network._dynamics.state
+
+    def entries(side: Any) -> list[int]:
+        return [index[name] for name in Counter(side).elements()]
+
     steps = []
     for reaction, law in zip(network.reactions, network._dynamics.laws, strict=True):
         monomial: Any = as_monomial(law.propensity, index)
         constant = monomial.weight * float(compute(monomial.constant, network.parameters))
-        sides = (reaction.reactants, reaction.products)
-        steps.append(
-            Step(
-                constant, *([index[s] for s, n in side.items() for _ in range(n)] for side in sides)
-            )
-        )
+        steps.append(Step(constant, entries(reaction.reactants), entries(reaction.products)))
     return steps
 
 
@@ -49,21 +50,21 @@ def _names(entries: Any) -> list[str]:
 
 
 def _falling(step: Step) -> list[tuple[int, int]]:
-    return [
-        (entry, step.reactants[:place].count(entry)) for place, entry in enumerate(step.reactants)
-    ]
+    """Each reactant, and how many of its kind came before it."""
+    reactants = step.reactants
+    return [(entry, reactants[:place].count(entry)) for place, entry in enumerate(reactants)]
 
 
 def _law(step: Step) -> str:
-    return "*".join(
-        [repr(step.constant), *(f"(S{e} - {n})" if n else f"S{e}" for e, n in _falling(step))]
-    )
+    factors = (f"(S{entry} - {n})" if n else f"S{entry}" for entry, n in _falling(step))
+    return "*".join([repr(step.constant), *factors])
 
 
 def jaxcrn(network: crn.Network, end: float) -> Run:
-    return lambda samples, seed: crn.simulate(
-        network, [end], samples, seed=seed, progress=False
-    ).counts[:, 0]
+    def run(samples: int, seed: int) -> np.ndarray:
+        return crn.simulate(network, [end], samples, seed=seed, progress=False).counts[:, 0]
+
+    return run
 
 
 def rebop(network: crn.Network, end: float) -> Run:
@@ -83,13 +84,10 @@ def rebop(network: crn.Network, end: float) -> Run:
     def run(samples: int, seed: int, sparse: bool) -> np.ndarray:
         return np.array([path(seed * 2**32 + index, sparse) for index in range(samples)])
 
-    from benchmarks.report import timed
+    def seconds(sparse: bool) -> float:
+        return min(timed(partial(run, 10, 0, sparse))[0] for _ in range(3))
 
-    large = len(network.reactions) > 100
-    sparse = large or min(
-        (False, True), key=lambda s: min(timed(partial(run, 10, 0, s))[0] for _ in range(3))
-    )
-    return partial(run, sparse=sparse)
+    return partial(run, sparse=len(network.reactions) > 100 or min(False, True, key=seconds))
 
 
 def bngsim(network: crn.Network, end: float) -> Run:
@@ -112,12 +110,12 @@ def bngsim(network: crn.Network, end: float) -> Run:
             "".join(f"begin {k}\n" + "\n".join(v) + f"\nend {k}\n" for k, v in blocks.items())
         )
         simulator = bngsim.Simulator(bngsim.Model.from_net(str(path)), method="ssa")
+    return lambda samples, seed: bngsim_counts(simulator, end, samples, seed * 10**7)
 
-    def run(samples: int, seed: int) -> np.ndarray:
-        results = simulator.run_replicates(samples, (0, end), 2, seed=seed * 10**7)
-        return np.array([result.species[-1] for result in results])
 
-    return run
+def bngsim_counts(simulator: Any, end: float, samples: int, seed: int) -> np.ndarray:
+    results = simulator.run_replicates(samples, (0, end), 2, seed=seed)
+    return np.array([result.species[-1] for result in results])
 
 
 def gillespy2(network: crn.Network, end: float) -> Run:
@@ -132,12 +130,9 @@ def gillespy2(network: crn.Network, end: float) -> Run:
         [gillespy2.Species(name=name, initial_value=n, mode="discrete") for name, n in counts]
     )
     for number, step in enumerate(steps_of(network)):
-        left, right = (
-            {name: _names(side).count(name) for name in _names(side)} for side in step[1:]
-        )
-        model.add_reaction(
-            gillespy2.Reaction(f"R{number}", left, right, propensity_function=_law(step))
-        )
+        left, right = (dict(Counter(_names(side))) for side in (step.reactants, step.products))
+        reaction = gillespy2.Reaction(f"R{number}", left, right, propensity_function=_law(step))
+        model.add_reaction(reaction)
     model.timespan(np.array([0, end]))
     solver = gillespy2.SSACSolver(model=model)
 
@@ -206,10 +201,8 @@ def crn_jax(network: crn.Network, end: float) -> Run:
 
     steps = steps_of(network)
     size = len(network.species)
-    changes = np.array(
-        [np.bincount(s.products, None, size) - np.bincount(s.reactants, None, size) for s in steps],
-        "f4",
-    )
+    tally = partial(np.bincount, minlength=size)
+    changes = np.float32([tally(step.products) - tally(step.reactants) for step in steps])
     # Two factors for each reaction, where a missing one is the 1 that follows the counts.
     entries, offsets = np.array([[*_falling(s), (size, 0), (size, 0)][:2] for s in steps]).T
     constants = np.float32([step.constant for step in steps])
@@ -218,11 +211,11 @@ def crn_jax(network: crn.Network, end: float) -> Run:
         return constants * jnp.prod(jnp.append(state.x, 1)[entries] - offsets, axis=0)
 
     def one_path(key: Any) -> Any:
-        start = State(
-            jnp.float32(list(network.species.values())), jnp.float32(0), jnp.float32(np.inf)
-        )
+        counts = jnp.float32(list(network.species.values()))
         return simulate_interval(
-            *(key, start, jnp.zeros(1)),
+            key,
+            State(counts, jnp.float32(0), jnp.float32(np.inf)),
+            jnp.zeros(1),
             timestep=end,
             max_steps=2**30,
             compute_propensities_fn=propensities,
@@ -257,14 +250,17 @@ def stochastix(network: crn.Network, end: float) -> Run:
     most = int(1.1 * crn.simulate(network, [end], 512, seed=0).events.max())
 
     def one_path(key: Any) -> Any:
-        options = {
-            "solver": stx.DirectMethod(),
-            "save_trajectory": False,
-            "save_propensities": False,
-        }
-        return stx.stochsimsolve(key, model, start, T=end, max_steps=most, **options).x[-1][
-            jnp.array(order)
-        ]
+        results = stx.stochsimsolve(
+            key,
+            model,
+            start,
+            T=end,
+            max_steps=most,
+            solver=stx.DirectMethod(),
+            save_trajectory=False,
+            save_propensities=False,
+        )
+        return results.x[-1][jnp.array(order)]
 
     return _vectorised(one_path)
 

@@ -1,6 +1,9 @@
 """Whether `fit` recovers parameters from a start 3× off, on cells that rebop drew."""
 
 import warnings
+from collections import Counter
+from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,9 +18,9 @@ TIMES = {"gene": [1.0, 3.0, 8.0, 20.0], "toggle": [0.5, 1.5, 4.0]}
 
 
 def far_start(network: crn.Network) -> dict[str, float]:
-    return {
-        name: value * 3.0 ** (-1) ** n for n, (name, value) in enumerate(network.parameters.items())
-    }
+    """Three times too high and too low, in turn."""
+    factors = zip(network.parameters.items(), cycle([3, 1 / 3]))
+    return {name: value * factor for (name, value), factor in factors}
 
 
 def snapshots(name: str, seed: int) -> dict[str, Any]:
@@ -26,10 +29,7 @@ def snapshots(name: str, seed: int) -> dict[str, Any]:
     network = CASES[name].network
     model = rebop.Gillespie()
     for reaction in network.reactions:
-        sides = (
-            [s for s, n in side.items() for _ in range(n)]
-            for side in (reaction.reactants, reaction.products)
-        )
+        sides = (list(Counter(side).elements()) for side in (reaction.reactants, reaction.products))
         model.add_reaction(str(reaction.propensity), *sides)
     model.gillespie.set_init(dict(network.species))
     times = np.repeat(TIMES[name], CELLS)
@@ -44,33 +44,23 @@ def snapshots(name: str, seed: int) -> dict[str, Any]:
     }
 
 
+def _row(name: str) -> list[str]:
+    truth = CASES[name].network
+    fit = partial(crn.fit, truth, parameters=far_start(truth), progress=False)
+    fits = [fit(snapshots(name, seed), seed=seed) for seed in range(DATA_SETS)]
+    intervals = [item for fit in fits for item in fit.intervals().items()]
+    covered = [low <= truth.parameters[key] <= high for key, (low, high) in intervals]
+    errors = [fit.stderr[key] / value for fit in fits for key, value in fit.parameters.items()]
+    return [
+        name,
+        f"{sum(fit.converged for fit in fits)} of {DATA_SETS}",
+        f"{np.median([len(fit.history) for fit in fits]):g}",
+        f"{np.median(errors):.1%}",
+        f"{np.mean(covered):.1%}",
+    ]
+
+
 def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
-    rows = []
-    for name in TIMES:
-        network = CASES[name].network
-        options = {"parameters": far_start(network), "progress": False}
-        fits = [
-            crn.fit(network, snapshots(name, seed), seed=seed, **options)
-            for seed in range(DATA_SETS)
-        ]
-        covered = [
-            low <= network.parameters[key] <= high
-            for fit in fits
-            for key, (low, high) in fit.intervals().items()
-        ]
-        errors = [fit.stderr[key] / value for fit in fits for key, value in fit.parameters.items()]
-        converged = f"{sum(fit.converged for fit in fits)} of {DATA_SETS}"
-        iterations = np.median([len(fit.history) for fit in fits])
-        rows.append(
-            [
-                name,
-                converged,
-                f"{iterations:g}",
-                f"{np.median(errors):.1%}",
-                f"{np.mean(covered):.1%}",
-            ]
-        )
-        print(*rows[-1], sep="\t", flush=True)
     header = ["", "converged", "median iterations", "median standard error", "95% intervals cover"]
-    report.publish("recovery", report.table(header, rows), write=write)
+    report.publish("recovery", report.table(header, report.shown(map(_row, TIMES))), write=write)

@@ -4,7 +4,7 @@ import os
 import platform
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,9 @@ def machine() -> str:
 
     details = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model = re.search(r"model name\s*: (.*)", details)
-    name = (model[1] if model else platform.processor()) + " with AVX-512" * ("avx512f" in details)
+    name = model[1] if model else platform.processor()
+    if "avx512f" in details:
+        name += " with AVX-512"
     device = jax.devices()[0]
     return f"{name if device.platform == 'cpu' else device.device_kind}, JAX {jax.__version__}"
 
@@ -46,13 +48,26 @@ def machine() -> str:
 def figure(value: float) -> str:
     """To two digits, or three from 100 to 999."""
     if 0.001 <= value < 1e4:
-        return f"{float(f'{value:.{2 + (100 <= value < 1000)}g}'):,g}"
+        digits = 3 if 100 <= value < 1000 else 2
+        return f"{float(f'{value:.{digits}g}'):,g}"
     return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.1e}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def shown(rows: Iterable[Sequence[object]]) -> Iterator[Sequence[object]]:
+    """Prints each row as it comes, since a table may take minutes."""
+    for row in rows:
+        print(*row, sep="\t", flush=True)
+        yield row
+
+
+def seconds(value: float, measured: bool) -> str:
+    """With ~ in front if it is projected."""
+    return figure(value) if measured else f"~{figure(value)}"
 
 
 def publish(name: str, *blocks: str, write: bool) -> None:

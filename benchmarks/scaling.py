@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from benchmarks import report
 from benchmarks.cases import CASES
 from jaxcrn._runtime.launcher import Launcher
 
+_NESTED = (("gene", "tree", 2000), ("gene", "poisson-path", 100), ("sir", "tree", 20_000))
 _MEMORY = """
 import sys, jaxcrn as crn
 from benchmarks import report
@@ -33,9 +34,8 @@ print(seconds, report.peak_memory(), (found.value - case.exact[0]) / found.stder
 
 def _fastest(*functions: Callable[[], Any], turns: int = 9) -> np.ndarray:
     """They take turns, and the first turn, which compiles, is never the fastest."""
-    return np.min(
-        [[report.timed(function)[0] for function in functions] for _ in range(turns)], axis=0
-    )
+    times = [[report.timed(function)[0] for function in functions] for _ in range(turns)]
+    return np.min(times, axis=0)
 
 
 def _on_cores(cores: set[int], function: Callable[[], Any]) -> Any:
@@ -66,61 +66,50 @@ def _nested(name: str, method: str, samples: int) -> str:
     return f"{busy:.0%} of lanes busy, {ratio:.2f}× the steps a second"
 
 
-def _start_up() -> float:
+def _start_up() -> list[str]:
+    line = "-m jaxcrn hessian gene --observe P --time 30 --samples 2 --seed 0"
+    commands = [line.split(), ["-c", "import jax.numpy as j; j.zeros(1)"]]
     with tempfile.TemporaryDirectory() as cache:
-        line = "-m jaxcrn hessian gene --observe P --time 30 --samples 2 --seed 0"
-        run = partial(
-            subprocess.run,
-            check=True,
-            capture_output=True,
-            env={**os.environ, "JAXCRN_CACHE": cache},
+        run = partial(subprocess.check_output, env={**os.environ, "JAXCRN_CACHE": cache})
+        ours, bare = _fastest(*(partial(run, [sys.executable, *c]) for c in commands), turns=4)
+    return ["A command with a warm cache, against starting JAX", f"{ours / bare:.1f}× the time"]
+
+
+def _many_samples() -> list[str]:
+    def measure(samples: int) -> np.ndarray:
+        command = [sys.executable, "-c", _MEMORY, str(samples)]
+        return np.array(subprocess.check_output(command, cwd=report.ROOT).split(), float)
+
+    small = measure(10**7)
+    large = measure(10**8)
+    time, memory, _ = large / small
+    growth = f"{time:.1f}× the time, {memory:.2f}× the memory"
+    return ["1e8 samples against 1e7", f"{growth}, {abs(large[2]):.1f} standard errors from exact"]
+
+
+def _rows() -> Iterator[list[str]]:
+    cores = sorted(os.sched_getaffinity(0))
+    on_one = partial(_on_cores, set(cores[:1]))
+    on_two = partial(_on_cores, set(cores[:2]))
+    for name in ("gene", "vilar"):
+        case = CASES[name]
+        simulate = partial(crn.simulate, case.network, samples=8192, seed=0)
+        last = partial(simulate, [case.time])
+        every = partial(simulate, np.linspace(0, case.time, 101))
+        plain, often, paired = _fastest(
+            partial(on_one, last), partial(on_one, every), partial(on_two, last)
         )
-        bare = [sys.executable, "-c", "import jax.numpy as j; j.zeros(1)"]
-        ours, theirs = _fastest(
-            partial(run, [sys.executable, *line.split()]), partial(run, bare), turns=4
-        )
-    return ours / theirs
+        yield [f"101 output times against one, `{name}`", f"{often / plain:.2f}× the time"]
+        yield [f"Two cores against one, `{name}`", f"{plain / paired:.2f}× the speed"]
+    for name, method, samples in _NESTED:
+        found = on_one(partial(_nested, name, method, samples))
+        yield [f"`{method}` against plain paths, `{name}`", found]
+    _on_cores(set(cores), lambda: None)
+    yield _start_up()
+    yield _many_samples()
 
 
 def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
     jax.devices()  # XLA sizes its own pools of threads by the cores that it starts with
-    cores = sorted(os.sched_getaffinity(0))
-    rows = []
-    one = set(cores[:1])
-    two = set(cores[:2])
-    for name in ("gene", "vilar"):
-        network = CASES[name].network
-        end = CASES[name].time
-        last, every = (
-            partial(crn.simulate, network, t, 8192, seed=0)
-            for t in ([end], np.linspace(0, end, 101))
-        )
-        times = _fastest(
-            *(partial(_on_cores, *pair) for pair in ((one, last), (one, every), (two, last)))
-        )
-        rows.append(
-            [f"101 output times against one, `{name}`", f"{times[1] / times[0]:.2f}× the time"]
-        )
-        rows.append([f"Two cores against one, `{name}`", f"{times[0] / times[2]:.2f}× the speed"])
-    for name, method, samples in (
-        ("gene", "tree", 2000),
-        ("gene", "poisson-path", 100),
-        ("sir", "tree", 20_000),
-    ):
-        found = _on_cores(one, partial(_nested, name, method, samples))
-        rows.append([f"`{method}` against plain paths, `{name}`", found])
-    _on_cores(set(cores), lambda: None)
-    rows.append(
-        ["A command with a warm cache, against starting JAX", f"{_start_up():.1f}× the time"]
-    )
-    runs = (
-        subprocess.check_output([sys.executable, "-c", _MEMORY, str(10**n)], cwd=report.ROOT)
-        for n in (7, 8)
-    )
-    small, large = (np.array(output.split(), float) for output in runs)
-    growth = f"{large[0] / small[0]:.1f}× the time, {large[1] / small[1]:.2f}× the memory"
-    rows.append(
-        ["1e8 samples against 1e7", f"{growth}, {abs(large[2]):.1f} standard errors from exact"]
-    )
-    report.publish("scaling", report.table(["", ""], rows), write=write)
+    report.publish("scaling", report.table(["", ""], report.shown(_rows())), write=write)

@@ -8,7 +8,8 @@ import multiprocessing
 import sys
 import time
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from benchmarks.peers import SIMULATORS
 MODELS = ("gene", "vilar", "multistate", "multisite2", "egfr_net")
 BATCHES = (1, 10, 100, 1000, 10_000, 100_000, 1_000_000)
 
+_ON_JAX = ("crn-jax", "stochastix")
 _PATIENCE = 15  # seconds for a peer to start and make its first paths
 _LONGEST_BATCH = 6  # seconds; a larger batch is projected from the last that ran
 
@@ -31,17 +33,17 @@ def model(name: str) -> tuple[crn.Network, float]:
 
 
 def _serve(simulator: str, name: str, pipe: Any) -> None:
+    """The first answer's time includes setting the simulator up."""
     network, end = model(name)
-    run = None
+    samples, seed = pipe.recv()
     began = time.perf_counter()
     with suppress(ImportError):
+        run = SIMULATORS[simulator](network, end)
         while True:
-            samples, seed = pipe.recv()
-            began = time.perf_counter() if run else began
-            run = run or SIMULATORS[simulator](network, end)
             counts = run(samples, seed)
-            seconds = time.perf_counter() - began
-            pipe.send((seconds, counts[:4096], report.peak_memory()))
+            pipe.send((time.perf_counter() - began, counts[:4096], report.peak_memory()))
+            samples, seed = pipe.recv()
+            began = time.perf_counter()
 
 
 class Runner:
@@ -87,147 +89,144 @@ def _check(simulator: str, counts: np.ndarray, ours: np.ndarray) -> None:
         raise ArithmeticError(f"{simulator}'s means are {worst:.1f} standard errors from ours")
 
 
-def _sweep(runner: Runner, recompiles: bool) -> list[tuple[float, bool]]:
-    """Warm seconds for each batch, and whether they were measured."""
-    found: list[tuple[float, bool]] = []
+class _Timing(NamedTuple):
+    seconds: float
+    measured: bool
+
+
+@dataclass
+class _Result:
+    """Of one simulator on one model. `failure` is what the tables show if it has no figures."""
+
+    failure: str = ""
+    batch: int = 0
+    speeds: list[float] = field(default_factory=list)  # events a second
+    cold: float = np.nan
+    peak: float = np.nan
+    sweep: list[_Timing] = field(default_factory=list)
+
+    @property
+    def millions(self) -> float:
+        return max(self.speeds, default=np.nan) / 1e6
+
+
+def _sweep(runner: Runner, longest: float) -> list[_Timing]:
+    """Warm seconds for each batch."""
+    found: list[_Timing] = []
     for samples in BATCHES:
-        if found and 10 * found[-1][0] > _LONGEST_BATCH * (1 + 4 * (not recompiles)):
-            found.append((10 * found[-1][0], False))
+        if found and 10 * found[-1].seconds > longest:
+            found.append(_Timing(10 * found[-1].seconds, False))
         else:
             repeats = 3 if samples <= 1000 else 1
-            found.append((min(runner.run(samples)[0] for _ in range(repeats)), True))
+            found.append(_Timing(min(runner.run(samples)[0] for _ in range(repeats)), True))
     return found
 
 
-def _measure(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """By simulator: events a second, cold time and peak memory, or why not; and batch times."""
+def _first_batch(runner: Runner, simulator: str, reactions: int) -> tuple[int, np.ndarray]:
+    """The size of batch to time it on, and the counts of one."""
+    if runner.cold is None:
+        raise TimeoutError
+    if simulator == "jaxcrn":
+        return runner.fitting_batch(16 if reactions > 1000 else 256)
+    if simulator not in _ON_JAX or reactions > 1000:
+        return runner.fitting_batch(1)
+    # The peers on JAX need a wide batch to be fast, which on a large network takes minutes.
+    return runner.fitting_batch(512) if reactions < 100 else (64, runner.run(64, _PATIENCE)[1])
+
+
+def _measure(name: str) -> dict[str, _Result]:
     network, end = model(name)
-    large = len(network.reactions) > 1000
-    reference = crn.simulate(network, [end], 32 if large else 512, seed=12345, progress=False)
-    results = dict[str, Any]()
-    running = {}
-    sweeps = {}
-    for simulator in SIMULATORS:
+    reactions = len(network.reactions)
+    paths = 32 if reactions > 1000 else 512
+    reference = crn.simulate(network, [end], paths, seed=12345, progress=False)
+    results = {simulator: _Result() for simulator in SIMULATORS}
+    runners = {}
+    for simulator, result in results.items():
         runner = Runner(simulator, name)
-        # The peers on JAX need a wide batch to be fast, which on a large network takes minutes.
-        least = {"jaxcrn": 16 if large else 256, "crn-jax": 512, "stochastix": 512}.get(
-            simulator, 1
-        )
-        least = least if least < 512 or len(network.reactions) < 100 else 1 if large else 64
         try:
-            if runner.cold is None:
-                raise TimeoutError
-            samples, counts = (
-                runner.fitting_batch(least)
-                if least != 64
-                else (least, runner.run(least, _PATIENCE)[1])
-            )
+            result.batch, counts = _first_batch(runner, simulator, reactions)
             _check(simulator, counts, reference.counts[:, 0])
-            running[simulator] = runner, samples, []
+            runners[simulator] = runner
         except (ArithmeticError, TimeoutError) as error:
-            print(
-                f"{name}, {simulator}: {str(error) or 'not installed, failed, or too slow'}",
-                file=sys.stderr,
-            )
-            results[simulator] = "wrong means" if isinstance(error, ArithmeticError) else "–"
+            cause = str(error) or "not installed, failed, or too slow"
+            print(f"{name}, {simulator}: {cause}", file=sys.stderr)
+            result.failure = "wrong means" if isinstance(error, ArithmeticError) else "–"
             runner.close()
+
     for turn in range(3):
-        best = max(
-            (max(speeds, default=0) for s, (*_, speeds) in running.items() if s != "jaxcrn"),
-            default=0,
-        )
-        for runner, samples, speeds in running.values():
-            if not turn or max(speeds) > best / 2:
-                speeds.append(samples * reference.events.mean() / runner.run(samples)[0])
-    for simulator, (runner, _, speeds) in running.items():
-        results[simulator] = max(speeds), runner.cold, runner.peak
+        for simulator, runner in runners.items():
+            result = results[simulator]
+            if turn == 0 or not result.millions < _fastest_peer(results) / 2:  # it still matters
+                seconds, _ = runner.run(result.batch)
+                result.speeds.append(result.batch * reference.events.mean() / seconds)
+
+    for simulator, runner in runners.items():
+        result = results[simulator]
+        result.cold = runner.cold
+        result.peak = runner.peak
         if name == "gene":
-            sweeps[simulator] = _sweep(runner, simulator != "jaxcrn")
+            result.sweep = _sweep(runner, _LONGEST_BATCH * (5 if simulator == "jaxcrn" else 1))
         runner.close()
-    return {simulator: results[simulator] for simulator in SIMULATORS}, sweeps
+    return results
+
+
+def _fastest_peer(results: dict[str, _Result]) -> float:
+    peers = (result for simulator, result in results.items() if simulator != "jaxcrn")
+    return max((result.millions for result in peers if result.speeds), default=np.nan)
 
 
 def main(write: bool) -> None:
     report.use_cores(1)
     names = [name for name in MODELS if name in CASES or report.SHARED.is_dir()]
-    measured = {name: _measure(name) for name in names}
-    results = {name: found for name, (found, _) in measured.items()}
-    sweeps = measured["gene"][1]
+    by_model = {name: _measure(name) for name in names}
 
     def rows(cell: Any) -> list[list[str]]:
-        cells = (
-            [
-                found[s] if isinstance(found[s], str) else cell(*found[s])
-                for found in results.values()
-            ]
-            for s in SIMULATORS
-        )
-        return [[simulator, *row] for simulator, row in zip(SIMULATORS, cells, strict=True)]
+        return [
+            [simulator, *(r[simulator].failure or cell(r[simulator]) for r in by_model.values())]
+            for simulator in SIMULATORS
+        ]
 
-    speeds = {
-        n: {s: r[0] / 1e6 for s, r in found.items() if not isinstance(r, str)}
-        for n, found in results.items()
-    }
-    leads = (
-        v["jaxcrn"] / max([x for s, x in v.items() if s != "jaxcrn"], default=np.nan)
-        for v in speeds.values()
-    )
-    batches = (
-        [s, *("~" * (not ran) + report.figure(t) for t, ran in times)]
-        for s, times in sweeps.items()
-    )
+    leads = [f"**{r['jaxcrn'].millions / _fastest_peer(r):.1f}×**" for r in by_model.values()]
+    speeds = [*rows(lambda r: report.figure(r.millions)), ["**jaxcrn ÷ fastest peer**", *leads]]
+    costs = rows(lambda r: f"{report.figure(r.cold)} s, {r.peak / 1e6:.0f}")
+    batches = [
+        [simulator, *(report.seconds(*timing) for timing in result.sweep)]
+        for simulator, result in by_model["gene"].items()
+        if result.sweep
+    ]
     report.publish(
         "speed",
         "Millions of events a second, warm:",
-        report.table(
-            ["", *names],
-            [
-                *rows(lambda speed, *_: report.figure(speed / 1e6)),
-                ["**jaxcrn ÷ fastest peer**", *(f"**{lead:.1f}×**" for lead in leads)],
-            ],
-        ),
+        report.table(["", *names], speeds),
         "Cold seconds to the first path, and peak memory in MB:",
-        report.table(
-            ["", *names], rows(lambda _, cold, peak: f"{report.figure(cold)} s, {peak / 1e6:.0f}")
-        ),
+        report.table(["", *names], costs),
         "Warm seconds for a batch of `gene` (~ is projected from the batch before):",
         report.table(["", *(f"{n:,}" for n in BATCHES)], batches),
         write=write,
     )
     if write:
-        _chart(speeds, sweeps)
+        _chart(by_model)
 
 
-def _chart(speeds: dict[str, dict[str, float]], sweeps: dict[str, Any]) -> None:
+def _chart(by_model: dict[str, dict[str, _Result]]) -> None:
     import matplotlib.pyplot as plt
 
-    figure, (left, right) = plt.subplots(
-        1, 2, figsize=(11, 3.9), layout="constrained", width_ratios=[3, 2]
-    )
+    figure = plt.figure(figsize=(11, 3.9), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    places = np.arange(len(by_model))
     for index, simulator in enumerate(SIMULATORS):
-        heights = [found.get(simulator, np.nan) for found in speeds.values()]
         colour = "black" if simulator == "jaxcrn" else f"C{index - 1}"
-        left.bar(
-            np.arange(len(speeds)) + (index - 3) * 0.12,
-            heights,
-            0.11,
-            color=colour,
-            label=simulator,
-        )
-        ran = [
-            (n, seconds)
-            for n, (seconds, was) in zip(BATCHES, sweeps.get(simulator, ()), strict=False)
-            if was
-        ]
-        right.loglog(*np.reshape(ran, (-1, 2)).T, marker="o", markersize=3, color=colour)
-    left.set(
-        yscale="log", ylabel="millions of events a second", title="Throughput (higher is better)"
-    )
-    left.set_xticks(range(len(speeds)), list(speeds))
-    figure.legend(frameon=False, ncols=len(SIMULATORS), loc="outside lower center")
+        heights = [results[simulator].millions for results in by_model.values()]
+        left.bar(places + (index - 3) * 0.12, heights, 0.11, color=colour, label=simulator)
+        ran = [timing.seconds for timing in by_model["gene"][simulator].sweep if timing.measured]
+        right.loglog(BATCHES[: len(ran)], ran, marker="o", markersize=3, color=colour)
+    left.set(title="Throughput (higher is better)", ylabel="millions of events a second")
+    left.set_yscale("log")
+    left.set_xticks(places, list(by_model))
     right.set(
-        xlabel="paths of gene", ylabel="warm seconds", title="Time for a batch (lower is better)"
+        title="Time for a batch (lower is better)", xlabel="paths of gene", ylabel="warm seconds"
     )
     for panel in (left, right):
         panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(frameon=False, ncols=len(SIMULATORS), loc="outside lower center")
     figure.savefig(report.PAGE.with_name("speed.png"), dpi=110)

@@ -46,17 +46,24 @@ class UnknownNameError(ModelError, KeyError):
     __str__ = Exception.__str__  # KeyError would wrap the message in quotes
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownNameError:
-    """The error for a name that is not among `known`, with the nearest one suggested."""
+class CallError(ModelError, TypeError):
+    """Arguments that do not fit a signature. It is a TypeError too, as Python's own would be."""
+
+
+def unknown_name(
+    kind: str, name: object, known: Iterable[str], otherwise: str = ""
+) -> UnknownNameError:
+    """The error for a name that is not among `known`. `otherwise` is advice if none is near it."""
     names = list(known)
     by_lower = {candidate.lower(): candidate for candidate in reversed(names)}
-    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    # One wrong letter is half of a very short name.
+    cutoff = 0.5 if len(str(name)) <= 3 else 0.6
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=cutoff)
     if close:
         advice = f"Did you mean '{by_lower[close[0]]}'?"
-    elif names:
-        advice = f"Choose from {listing(names)}."
     else:
-        advice = "There are none."
+        choice = f"Choose from {listing(names, 16)}." if names else "There are none."
+        advice = f"{choice} {otherwise}".strip()
     return UnknownNameError(f"unknown {kind} '{name}'. {advice}")
 
 

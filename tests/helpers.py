@@ -28,11 +28,13 @@ EVERY_METHOD = [*UNBIASED, "finite-difference", "exact"]
 few_samples = pytest.mark.filterwarnings("ignore:a few samples dominate")
 
 
-def slow_but(values, *quick):
+def slow_unless(is_quick, *values, **settings):
     """Compiling takes most of the time, so the everyday run has only some of each list."""
-    return [
-        pytest.param(value, marks=[pytest.mark.slow] * (value not in quick)) for value in values
-    ]
+    return pytest.param(*values, marks=() if is_quick else pytest.mark.slow, **settings)
+
+
+def slow_but(values, *quick):
+    return [slow_unless(value in quick, value) for value in values]
 
 
 def network(species, laws, parameters=None, **options):
@@ -55,9 +57,9 @@ def assert_mean(samples, exact):
 
 def assert_orders(estimate, exact, precision, **bounds):
     """Every order agrees, and the error bars are small enough for that to mean something."""
-    parts = [estimate.mean, *([estimate.gradient, estimate] if estimate.order else [])]
-    for part, truth in zip(parts[: estimate.order + 1], exact, strict=False):
-        assert_within(part.value, part.stderr, truth, **bounds)
+    for order in range(estimate.order + 1):
+        part = getattr(estimate, ("mean", "gradient")[order]) if order < 2 else estimate
+        assert_within(part.value, part.stderr, exact[order], **bounds)
     assert np.linalg.norm(estimate.stderr) <= precision * np.linalg.norm(exact[estimate.order])
 
 
@@ -69,9 +71,8 @@ def derivatives_of(formula, *values, order=2):
 
     with jax.enable_x64(True):
         functions = (of_vector, jax.jacfwd(of_vector), jax.hessian(of_vector))[: order + 1]
-        return jax.device_get(
-            jax.jit(lambda x: [f(x) for f in functions])(jnp.array(values, float))
-        )
+        every_order = jax.jit(lambda theta: [function(theta) for function in functions])
+        return jax.device_get(every_order(jnp.array(values, float)))
 
 
 def birth_death_mean(start, b, d, time):

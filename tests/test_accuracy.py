@@ -25,9 +25,8 @@ def test_a_run_stops_soon_after_its_tolerance_is_met():
 def test_error_bars_cover_the_truth_as_often_as_they_claim():
     """Over 600 entries, 95% intervals cover 95 ± 1.5% of the time even if the three move as one."""
     runs = [CASE.hessian(method="tree", samples=1000, seed=seed) for seed in range(200)]
-    covered = np.mean(
-        [(abs(r.value - CASE.exact[2]) < 1.96 * r.stderr)[np.triu_indices(2)] for r in runs]
-    )
+    upper = np.triu_indices(2)
+    covered = np.mean([(abs(r.value - CASE.exact[2]) < 1.96 * r.stderr)[upper] for r in runs])
     assert 0.95 - 3 * 0.0155 < covered < 0.95 + 3 * 0.0155
 
 
@@ -124,9 +123,8 @@ def test_an_interrupted_run_resumes_to_the_result_of_a_whole_one(tmp_path, monke
     assert not partial.converged
     assert partial.samples < resumed.samples == whole.samples
     assert resumed.steps == whole.steps
-    np.testing.assert_allclose(
-        [resumed.value, resumed.stderr], [whole.value, whole.stderr], rtol=1e-11
-    )
+    np.testing.assert_allclose(resumed.value, whole.value, rtol=1e-11)
+    np.testing.assert_allclose(resumed.stderr, whole.stderr, rtol=1e-11)
 
 
 def test_a_checkpoint_in_format_1_still_opens_and_extends(tmp_path):
@@ -174,10 +172,8 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_kept(write, tmp_path):
     whole = (SAMPLES / "checkpoint-1.npz").read_bytes()
     middle = whole.index(b"mean.npy") + 170
     with np.load(SAMPLES / "checkpoint-1.npz") as arrays:
-        np.savez(
-            tmp_path / "newer",
-            **{**arrays, "header": str(arrays["header"]).replace('"version": 1', '"version": 2')},
-        )
+        header = str(arrays["header"]).replace('"version": 1', '"version": 2')
+        np.savez(tmp_path / "newer", **{**arrays, "header": header})
     flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
     for content in (b"", b"notes", whole[:-30], flipped, (tmp_path / "newer.npz").read_bytes()):
         with pytest.raises(crn.ModelError, match=r"damaged|newer jaxcrn"):

@@ -25,6 +25,7 @@ LISTENING = "from signal import *; signal(SIGINT, default_int_handler); import j
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.ant").write_text(MODEL)
+    (tmp_path / "counts.csv").write_text("time,X\n1,5\n")
 
     def run(line):
         try:
@@ -45,15 +46,10 @@ def test_a_hessian_is_a_labelled_matrix_or_json(run, tmp_path):
     assert (tmp_path / "h.png").read_bytes().startswith(b"\x89PNG")
     status, text, errors = run(command + " --json --progress")
     fields = json.loads(text)
-    assert_within(
-        np.array(fields["value"]), np.array(fields["stderr"]), CASES["birth_death_square"].exact[2]
-    )
-    assert [fields[key] for key in ("names", "samples", "seed", "converged")] == [
-        ["b", "d"],
-        10_000,
-        0,
-        True,
-    ]
+    exact = CASES["birth_death_square"].exact[2]
+    assert_within(np.array(fields["value"]), np.array(fields["stderr"]), exact)
+    expected = {"names": ["b", "d"], "samples": 10_000, "seed": 0, "converged": True}
+    assert {key: fields[key] for key in expected} == expected
     assert "hessian" in errors
 
 
@@ -69,9 +65,8 @@ def test_lists_and_settings(run):
 def test_simulate_writes_a_table_that_fit_reads(run, tmp_path):
     assert run("simulate m.ant --time 0.5,1,2,4 --samples 300 --seed 0 --output cells.csv")[0] == 0
     assert (tmp_path / "cells.csv").read_text().startswith("sample,time,X\n0,0.5,")
-    fit = json.loads(
-        run("fit m.ant cells.csv --wrt b,d --set b=9 --bounds b=1: --seed 0 --json")[1]
-    )
+    _, text, _ = run("fit m.ant cells.csv --wrt b,d --set b=9 --bounds b=1: --seed 0 --json")
+    fit = json.loads(text)
     assert fit["converged"]
     assert fit["parameters"] == pytest.approx({"b": 4, "d": 0.5}, rel=0.3)
     assert json.loads(run("simulate m.ant --time 3 --points 4 --json")[1])["times"] == [0, 1, 2, 3]
@@ -81,17 +76,16 @@ def test_info_shows_what_was_split_and_rounded(run, write):
     write("r.ant", "J: A -> B; f*A - r*B; A = 2.4; B = n; f = 1; r = 2; n = 1")
     status, text, errors = run("info r.ant")
     assert status == 0
-    assert all(
-        part in text
-        for part in ("J.reverse  B -> A  r*B", "split", "from 2.4 to 2", "no derivative in 'n'")
-    )
+    for part in ("J.reverse  B -> A  r*B", "split", "from 2.4 to 2", "no derivative in 'n'"):
+        assert part in text
     assert errors.startswith("jaxcrn: warning: r.ant: rounded")
 
 
 @pytest.mark.parametrize(
     ("line", "advice"),
     [
-        ("hesian gene", "invalid choice"),
+        ("hesian gene", "Did you mean hessian"),
+        ("model.xml --time 1", "Choose from info, simulate"),
         ("hessian gene --time 1", "--observe"),
         ("hessian gene --observe P --time 1 --sample 9", "Did you mean --samples"),
         ("hessian gene --observe P --time soon", "--time"),
@@ -105,6 +99,7 @@ def test_info_shows_what_was_split_and_rounded(run, write):
         ("simulate m.ant --time 0,1,2,9 --max-steps 3", "with --max-steps."),
         ("info genes", "the examples are dimer, gene"),
         ("info .", "cannot be read"),
+        ("fit counts.csv m.ant", "a .csv file is no model"),
         ("fit gene missing.csv", "no such file"),
     ],
 )
@@ -127,7 +122,8 @@ def test_the_cache_spares_a_second_command_from_compiling_and_mends_itself(tmp_p
     smallest = min(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-9])
     mended, second = (python(*line.split(), **settings) for _ in range(2))
-    assert [run.stderr.count("Finished XLA") for run in (first, mended, second)] == [4, 1, 0]
+    lowered = [run.stderr.count("Finished jaxpr to MLIR") for run in (first, mended, second)]
+    assert lowered == [4, 1, 0]
     assert "Method: guided" in first.stdout == mended.stdout == second.stdout
 
 
@@ -154,11 +150,8 @@ def test_a_run_that_is_stopped_keeps_what_it_has(run, tmp_path, how):
     with np.load(tmp_path / "saved") as saved:
         samples = json.loads(str(saved["header"]))["samples"]
     if how == signal.SIGINT:
-        assert (process.returncode, json.loads(text)["converged"], json.loads(text)["samples"]) == (
-            130,
-            False,
-            samples,
-        )
+        so_far = json.loads(text)
+        assert (process.returncode, so_far["converged"], so_far["samples"]) == (130, False, samples)
     resumed, whole = (
         json.loads(run(f"{line} {samples + 5000} {more}")[1]) for more in ("--checkpoint saved", "")
     )

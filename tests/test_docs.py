@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from jaxcrn._cli import main
-from tests.helpers import ROOT, few_samples
+from tests.helpers import ROOT, few_samples, slow_unless
 
 pytestmark = few_samples
 
@@ -31,14 +31,14 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
-        for page in PAGES
-        if blocks(page, "python") or commands(page)
-    ],
-)
+WITH_CODE = [
+    slow_unless(page.name == "README.md", page, id=page.name)
+    for page in PAGES
+    if blocks(page, "python") or commands(page)
+]
+
+
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_a_page_runs(page):
     names = {}
     for block in blocks(page, "python"):
@@ -52,6 +52,12 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_files_that_the_docs_name_exist():
+    for page in PAGES:
+        for name in re.findall(r"`((?:jaxcrn/|tests/|_\w+/)[\w/]+\.py)`", page.read_text("utf-8")):
+            assert (ROOT / name).exists() or (ROOT / "jaxcrn" / name).exists(), (page.name, name)
 
 
 OUTCOMES = {

@@ -5,6 +5,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 
@@ -58,9 +59,8 @@ def test_derivatives_under_each_transform(transform, x64, order):
 @pytest.mark.slow
 def test_a_hessian_taken_from_outside_a_scan():
     def total(theta):
-        return lax.scan(lambda so_far, key: (so_far + F(theta, key), None), 0.0, KEYS)[0] / len(
-            KEYS
-        )
+        summed, _ = lax.scan(lambda so_far, key: (so_far + F(theta, key), None), 0.0, KEYS)
+        return summed / len(KEYS)
 
     found = jax.hessian(total)(THETA)
     matrix = np.array([[found[row][column] for column in THETA] for row in THETA])
@@ -87,15 +87,24 @@ def test_lists_array_parameters_and_values_far_from_the_networks(method):
     assert found.std(0).max() < 0.1
 
 
+def test_a_networks_own_parameters_go_through_grad_and_optax():
+    own = BIRTH_DEATH.parameters
+    gradient = jax.grad(F)(own, KEYS[0])
+    assert gradient == jax.grad(F)(THETA, KEYS[0])
+    optimizer = optax.sgd(0.001)
+    updates, _ = optimizer.update(gradient, optimizer.init(own))
+    moved = BIRTH_DEATH.replace(parameters=optax.apply_updates(own, updates))
+    assert moved.parameters["b"] == pytest.approx(4 - 0.001 * gradient["b"])
+
+
 def test_a_third_derivative_raises():
     with pytest.raises(crn.ModelError, match="no third"):
         jax.grad(jax.grad(jax.grad(lambda b: F({"b": b}, KEYS[0]))))(4.0)
 
 
 def test_a_failed_simulation_is_nan_in_every_order():
-    value, gradient = jax.vmap(jax.value_and_grad(of_vector), (0, None))(
-        jnp.array([[4, 0.5], [-1, 0.5]]), KEYS[0]
-    )
+    sound_and_not = jnp.array([[4, 0.5], [-1, 0.5]])
+    value, gradient = jax.vmap(jax.value_and_grad(of_vector), (0, None))(sound_and_not, KEYS[0])
     assert np.isnan(value).tolist() == [False, True]
     assert np.isnan(gradient).tolist() == [[False, False], [True, True]]
 

@@ -1,6 +1,7 @@
 """Fitting, with data drawn from exact distributions and not by this package."""
 
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import optax
@@ -8,6 +9,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import jaxcrn as crn
+from jaxcrn._fitting.optimizers import Newton
 from tests.helpers import BIRTH_DEATH, GENE, assert_within
 
 TIMES = np.array([0.5, 1, 2, 4])
@@ -96,6 +98,22 @@ def test_a_fit_that_did_not_converge_says_so():
     assert str(fit).startswith("NOT CONVERGED")
 
 
+def test_an_interrupted_fit_keeps_its_last_point(monkeypatch):
+    move = Newton.move
+
+    def move_once(optimizer, *arguments):
+        monkeypatch.setattr(Newton, "move", Mock(side_effect=KeyboardInterrupt))
+        return move(optimizer, *arguments)
+
+    monkeypatch.setattr(Newton, "move", move_once)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        crn.fit(BIRTH_DEATH, cells(0), parameters=FAR, seed=0)
+    fit = stop.value.result
+    assert not fit.converged
+    assert "interrupted" in fit.notes[0]
+    assert dict(fit.parameters) == fit.history[1].parameters != fit.history[0].parameters
+
+
 @pytest.mark.slow
 def test_means_of_the_protein_cannot_tell_transcription_from_translation():
     times = np.array([1, 2, 4, 8, 16, 30])
@@ -112,7 +130,6 @@ def test_means_of_the_protein_cannot_tell_transcription_from_translation():
 def test_a_fit_converts_and_plots():
     fit = crn.fit(BIRTH_DEATH, cells(0), seed=0)
     assert fit.to_pandas().loc["b", "low"] < fit.parameters["b"] < fit.to_pandas().loc["b", "high"]
-    assert (
-        fit.to_xarray()["correlation"].sel(parameter="b", parameter_2="d") == fit.correlation[0, 1]
-    )
+    correlation = fit.to_xarray()["correlation"]
+    assert correlation.sel(parameter="b", parameter_2="d") == fit.correlation[0, 1]
     assert [panel.get_title() for panel in fit.plot().axes] == ["X", "Loss", "Parameters"]

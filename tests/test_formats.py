@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from jaxcrn._cli.info import describe
 
 import jaxcrn as crn
 from jaxcrn._symbolic.operators import compute
@@ -149,9 +148,8 @@ def test_conversion_factors_scale_the_stoichiometry(load):
     ],
 )
 def test_mathml_means_what_sbml_says(load, formula, value):
-    assert rates(
-        load(document([species("A")], [reaction("R", {}, {"A": 1}, formula)]))
-    ) == pytest.approx([value])
+    text = document([species("A")], [reaction("R", {}, {"A": 1}, formula)])
+    assert rates(load(text)) == pytest.approx([value])
 
 
 @pytest.mark.parametrize(
@@ -171,9 +169,8 @@ def test_mathml_means_what_sbml_says(load, formula, value):
 def test_a_reversible_law_is_split_only_if_it_runs_both_ways(load, law, expected):
     parameters = {"f": 2, "r": 3, "zero": 0, "net": None}
     both = [reaction("R", {"A": 1}, {"B": 1}, law, reversible=True)]
-    model = load(
-        document([species("A"), species("B")], both, parameters, rules=[rule("net", "f*A - r*B")])
-    )
+    rules = [rule("net", "f*A - r*B")]
+    model = load(document([species("A"), species("B")], both, parameters, rules=rules))
     assert rates(model, A=10, B=5) == pytest.approx(expected)
     assert [r.equation for r in model.reactions] == ["A -> B", "B -> A"][: len(expected)]
     assert any("split" in note for note in model.notes) == (len(expected) == 2)
@@ -200,9 +197,8 @@ def test_level_1_and_level_2(load):
 
 def test_faults_in_notes_and_annotations_do_not_stop_a_load(load):
     junk = "<notes><b>plain</b></notes><annotation><x/><x/></annotation><listOfCompartments>"
-    assert rates(
-        load(DECAY.replace("<listOfCompartments>", junk).replace('id="k"', 'id="k" sboTerm="7"'))
-    ) == [18]
+    text = DECAY.replace("<listOfCompartments>", junk).replace('id="k"', 'id="k" sboTerm="7"')
+    assert rates(load(text)) == [18]
 
 
 ONE = [species("A")]
@@ -351,9 +347,8 @@ def test_bionetgen_conventions(load):
     ]
     assert rates(model, 2) == pytest.approx(expected)
     assert rates(model, 0)[1] == 0
-    assert rates(load(NET, "m.net", system_size=1e6), 2) == pytest.approx(
-        1e6 * np.array([13.5, *expected[1:]])
-    )
+    large = load(NET, "m.net", system_size=1e6)
+    assert rates(large, 2) == pytest.approx(1e6 * np.array([13.5, *expected[1:]]))
 
 
 @pytest.mark.parametrize(
@@ -391,7 +386,7 @@ SAVED_AS = {
 )
 def test_a_file_loads_the_same_however_it_was_saved(load, text, name, how):
     other = "m" + name[1:].upper() + ".gz" * (how == "gzip")
-    assert describe(load(SAVED_AS[how](text), other)) == describe(load(text, name))
+    assert load(SAVED_AS[how](text), other).to_dict() == load(text, name).to_dict()
 
 
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])

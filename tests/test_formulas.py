@@ -18,22 +18,8 @@ from jaxcrn._symbolic.parser import parse, resolve
 from jaxcrn._symbolic.switching import isolate_time
 
 UNARY = ["neg", "abs", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "cosh", "floor", "not"]
-BINARY = [
-    "add",
-    "mul",
-    "div",
-    "pow",
-    "min",
-    "max",
-    "mod",
-    "rem",
-    "lt",
-    "ge",
-    "eq",
-    "and",
-    "or",
-    "xor",
-]
+ARITHMETIC = ["add", "mul", "div", "pow", "min", "max", "mod", "rem"]
+BINARY = [*ARITHMETIC, "lt", "ge", "eq", "and", "or", "xor"]
 
 trees = st.recursive(
     st.sampled_from([TIME, TIME, symbol("a"), *map(number, (0, 0.5, 1, 2, 3, -1.5))]),

@@ -1,5 +1,8 @@
 """Every method on every case that it can afford, and on random networks."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +11,9 @@ from hypothesis import strategies as st
 
 import jaxcrn as crn
 from benchmarks.cases import CASES, EXACT
-from jaxcrn._sampling.study import Study
+from jaxcrn._engine.random import Stream
+from jaxcrn._runtime.launcher import Launcher
+from jaxcrn._verbs.rounds import Rounds
 from tests.helpers import (
     BIRTH_DEATH,
     EVERY_METHOD,
@@ -21,6 +26,7 @@ from tests.helpers import (
     few_samples,
     network,
     slow_but,
+    slow_unless,
 )
 
 pytestmark = few_samples
@@ -36,26 +42,20 @@ AFFORDABLE = {
     },
     "likelihood-ratio": {name: 600_000 for name in EXACT if "gene" not in name},
     "guided": {name: 8000 for name in EXACT if name != "gene_zero_rate"},
-    "finite-difference": {
-        name: 100_000 if name != "gene" else 3000 for name in EXACT if name != "toggle"
-    },
+    "finite-difference": {name: 100_000 for name in EXACT if name != "toggle"} | {"gene": 3000},
 }
 QUICK = {"tree": EXACT, "poisson-path": ["birth_death_square", "pure_death", "sir"]}
 
 
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        pytest.param(
-            name,
-            method,
-            marks=[pytest.mark.slow] * (name not in QUICK.get(method, ["birth_death_square"])),
-        )
-        for name in EXACT
-        for method in AFFORDABLE
-        if name in AFFORDABLE[method]
-    ],
-)
+CROSS = [
+    slow_unless(name in QUICK.get(method, ["birth_death_square"]), name, method)
+    for name in EXACT
+    for method in AFFORDABLE
+    if name in AFFORDABLE[method]
+]
+
+
+@pytest.mark.parametrize(("name", "method"), CROSS)
 def test_a_method_finds_the_exact_answer(name, method):
     case = CASES[name]
     samples = AFFORDABLE[method][name]
@@ -64,11 +64,8 @@ def test_a_method_finds_the_exact_answer(name, method):
     bias = {"slack": 0.05 if "zero" in name else 0.0025} if found.biased else {}
     assert_orders(found, case.exact, np.inf, **bias)
     assert case.norm(found.stderr) < 0.15 * case.norm(case.exact[2])
-    assert (found.method, found.samples, found.biased) == (
-        method,
-        samples,
-        method == "finite-difference",
-    )
+    assert (found.method, found.samples) == (method, samples)
+    assert found.biased == (method == "finite-difference")
 
 
 @pytest.mark.parametrize("name", [name for name in EXACT if "gene" not in name])
@@ -114,9 +111,8 @@ def test_lists_of_times_and_observables_that_read_parameters(method):
     options = {"wrt": ["d", "b"], "method": method, "samples": 20_000, "seed": 0}
     found = crn.hessian(BIRTH_DEATH, [lambda x: x["X"], "b*d^2*X"], [0, 0.2, 3], **options)
     assert found.names == ("d", "b")
-    assert_orders(
-        found, derivatives_of(closed_form, 0.5, 4), 0.1, slack=0.0025 if found.biased else 1e-7
-    )
+    exact = derivatives_of(closed_form, 0.5, 4)
+    assert_orders(found, exact, 0.1, slack=0.0025 if found.biased else 1e-7)
 
 
 def test_a_poor_guide_is_still_unbiased():
@@ -126,37 +122,43 @@ def test_a_poor_guide_is_still_unbiased():
     assert_orders(found, case.exact, 0.03)
 
 
-def test_pilots_never_share_a_stream_with_the_estimate(monkeypatch):
-    pilots = []
-    own = set()
-    hand_out = Study.pilot_stream
+@pytest.mark.parametrize("method", ["guided", "likelihood-ratio", "poisson-path"])
+def test_pilots_never_draw_from_the_estimates_stream(method, monkeypatch):
+    """The bias would be too slight for any affordable run to show."""
+    streams = []
+    bind = Launcher._bind
+    sample = Rounds.run
 
-    def remember(study):
-        stream = hand_out(study)
-        pilots.append(stream)
-        own.add(study.stream)
-        return stream
+    def note_streams(launcher, kernel, static, shared, *rest):
+        leaves = jax.tree.leaves(shared, lambda part: isinstance(part, Stream))
+        streams.extend(leaf for leaf in leaves if isinstance(leaf, Stream))
+        return bind(launcher, kernel, static, shared, *rest)
 
-    monkeypatch.setattr(Study, "pilot_stream", remember)
-    CASES["birth_death_square"].hessian(samples=100, seed=0)
-    assert len(set(pilots)) == len(pilots) >= 3
-    assert own.isdisjoint(pilots)
+    def note_the_end_of_the_pilots(rounds):
+        streams.append(None)
+        return sample(rounds)
+
+    monkeypatch.setattr(Launcher, "_bind", note_streams)
+    monkeypatch.setattr(Rounds, "run", note_the_end_of_the_pilots)
+    CASES["birth_death_square"].hessian(method=method, samples=100, seed=0)
+    pilots = set(streams[: streams.index(None)])
+    own = set(streams[streams.index(None) + 1 :])
+    assert pilots and len(own) == 1
+    assert pilots.isdisjoint(own)
 
 
 def test_log_scale_follows_the_chain_rule():
-    exact = derivatives_of(
-        lambda b, d: birth_death_mean(0, jnp.exp(b), jnp.exp(d), 5), *np.log([10, 0.1])
-    )
+    def in_logarithms(b, d):
+        return birth_death_mean(0, jnp.exp(b), jnp.exp(d), 5)
+
+    exact = derivatives_of(in_logarithms, *np.log([10, 0.1]))
     assert_orders(CASES["birth_death"].hessian(method="tree", scale="log", seed=0), exact, 0.011)
 
 
 def test_sampling_reactions_by_importance_is_unbiased():
     case = CASES["birth_death_square"]
-    assert_orders(
-        case.hessian(method=crn.Tree(stops=2, reactions=1), samples=200_000, seed=0),
-        case.exact,
-        0.02,
-    )
+    found = case.hessian(method=crn.Tree(stops=2, reactions=1), samples=200_000, seed=0)
+    assert_orders(found, case.exact, 0.02)
 
 
 @pytest.mark.parametrize("method", ["likelihood-ratio", "guided"])
@@ -203,9 +205,8 @@ def test_a_neural_network_gets_the_right_gradient(method):
         generator = jnp.diag(births[:-1], 1) + jnp.diag(counts[1:], -1) - jnp.diag(births + counts)
         return (jnp.linalg.matrix_power(jnp.eye(50) + generator * 2 / 2**24, 2**24) @ counts)[0]
 
-    model = network(
-        {"X": 0}, {"-> X": lambda x, p: birth(x["X"], p["inner"], p["outer"]), "X ->": "X"}, weights
-    )
+    laws = {"-> X": lambda x, p: birth(x["X"], p["inner"], p["outer"]), "X ->": "X"}
+    model = network({"X": 0}, laws, weights)
     found = crn.gradient(model, "X", 2, method=method, samples=10_000, seed=0)
     assert found.names[1] == "inner[0,1]"
     assert_orders(found, derivatives_of(master_equation, *model._theta, order=1), 0.02, slack=1e-5)
@@ -226,11 +227,11 @@ def test_the_master_equation_refuses_a_large_model():
 
 
 RANDOM_LAWS = {
-    "-> A": "k*{0}/(1 + {1}*B)",
-    "A -> B": "h*A*({2} + {3}*B/(1 + B))",
-    "2 A ->": "{4}*k*h*A*(A - 1)",
-    "A + B -> A": "{5}*h^2*A*B",
-    "B ->": "({6} + k*{7})*B",
+    "-> A": "k*w[0]/(1 + w[1]*B)",
+    "A -> B": "h*A*(w[2] + w[3]*B/(1 + B))",
+    "2 A ->": "w[4]*k*h*A*(A - 1)",
+    "A + B -> A": "w[5]*h^2*A*B",
+    "B ->": "(w[6] + k*w[7])*B",
 }
 
 
@@ -240,17 +241,13 @@ RANDOM_LAWS = {
 @pytest.mark.parametrize("method", slow_but(UNBIASED, "likelihood-ratio"))
 def test_methods_agree_with_the_master_equation_on_random_networks(method, weights, start):
     """The weights switch reactions and their terms on and off, so one compilation serves all."""
-    laws = {
-        equation: law.format(*(f"w[{i}]" for i in range(8)))
-        for equation, law in RANDOM_LAWS.items()
-    }
     weights[2] += 0.2
-    model = network({"A": start + 2, "B": start % 3}, laws, {"k": 1.5, "h": 0.8, "w": weights})
-    exact = crn.hessian(model, "B*(A + 1)", 1.5, wrt=["k", "h"], method="exact")
+    counts = {"A": start + 2, "B": start % 3}
+    model = network(counts, RANDOM_LAWS, {"k": 1.5, "h": 0.8, "w": weights})
+    hessian = partial(crn.hessian, model, "B*(A + 1)", 1.5, wrt=["k", "h"])
+    exact = hessian(method="exact")
     samples = {"likelihood-ratio": 200_000, "poisson-path": 2000}.get(method, 8000)
-    found = crn.hessian(
-        model, "B*(A + 1)", 1.5, wrt=["k", "h"], method=method, samples=samples, seed=start
-    )
+    found = hessian(method=method, samples=samples, seed=start)
     assert_within(found.gradient.value, found.gradient.stderr, exact.gradient.value, 4.5)
     assert_within(found.value, found.stderr, exact.value, 4.5)
 
@@ -258,9 +255,8 @@ def test_methods_agree_with_the_master_equation_on_random_networks(method, weigh
 def test_new_values_seeds_and_sample_counts_compile_nothing(compilations):
     def run(km, seed, samples):
         crn.simulate(GENE, [km], samples, seed=seed, parameters={"km": km})
-        crn.hessian(
-            GENE.replace({"M": seed}), "P", 30, samples=samples, seed=seed, parameters={"km": km}
-        )
+        model = GENE.replace({"M": seed}, {"km": km})
+        crn.hessian(model, "P", 30, samples=samples, seed=seed)
 
     run(2.0, 0, 100)
     crn.simulate(GENE, np.arange(37), 1)

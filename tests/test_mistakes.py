@@ -19,6 +19,22 @@ MISTAKES = {
     "crn.Reaction('0.5 A -> B', rate=1)": "whole number",
     "crn.Reaction('A -> B', rate=lambda x, p: 1)": "pass it as propensity=",
     "crn.Reaction('A ->', propensity='2 A')": "'\\*' is missing",
+    "crn.Reaction('A ->', rate=-1)": "at least 0",
+    "crn.Reaction('A ->', k=1)": "Choose from equation, rate",
+    "crn.Reaction('A ->', propensity='k*[A]')": "bare name",
+    "crn.Reaction('A ->', propensity='k if A > 1 else 0')": "piecewise",
+    "network({'A': 1}, {'A -> None': 1})": "side of the arrow blank",
+    "network({'A': 1}, {'A ->': lambda p, x: p['k']}, {'k': 1})": "counts and then parameters",
+    "network({'A': 1}, {'A ->': lambda x, p: x.A})": r"as in x\['A'\]",
+    "GENE.replace(km=3)": "Choose from species, parameters",
+    "GENE.replace({'km': 3})": "in parameters=",
+    "crn.load('https://example.org/model.xml')": "download",
+    "crn.simulate(GENE, time=30)": "Did you mean 'times'",
+    "crn.hessian(GENE, 'P', times=30)": "Did you mean 'time'",
+    "crn.hessian(GENE, 'P')": r"missing.*'time'. Call it as hessian\(network, observable, time",
+    "crn.hessian(GENE, 'P', 1, ['km'])": "too many.*wrt=",
+    "crn.hessian(GENE, 'P', 1, wrt='km,gm')": r"wrt=\['km', 'gm'\]",
+    "crn.mean(GENE, 'var(P)', 1)": "what is to be averaged",
     "crn.Network(['A'], {}, [])": "must be a dict",
     "crn.Network({'A': 1}, {}, ['A ->'])": "list of crn.Reaction",
     "crn.Network({'A': -1})": "at least 0",
@@ -76,8 +92,10 @@ def test_a_mistake_gets_advice(mistake, monkeypatch):
 
 
 def test_a_network_cannot_be_changed_in_place():
-    with pytest.raises(TypeError):
+    with pytest.raises(TypeError, match="replace"):
         GENE.parameters["km"] = 3
+    with pytest.raises(TypeError, match="replace"):
+        GENE.parameters.update(km=3)
     with pytest.raises(AttributeError, match="replace"):
         GENE.parameters = {}
     assert (GENE.replace(parameters={"km": 3}).parameters["km"], GENE.parameters["km"]) == (3, 2)

@@ -16,6 +16,7 @@ import jaxcrn as crn
 from benchmarks.cases import CASES
 from jaxcrn._engine.program import Target
 from jaxcrn._runtime import compiling, launcher
+from jaxcrn._sampling.moments import Moments
 from tests.helpers import ROOT, UNBIASED, network, python, wait_for
 
 pytestmark = pytest.mark.slow
@@ -62,11 +63,10 @@ def test_four_devices_give_the_result_of_one():
 def isolation():
     """A network with only loopback, where the system lets a user make one."""
     try:
-        return _ISOLATED * (
-            subprocess.run([*_ISOLATED, "/bin/sh", "-c", ":"], capture_output=True).returncode == 0
-        )
-    except FileNotFoundError:
+        subprocess.run([*_ISOLATED, "/bin/sh", "-c", ":"], capture_output=True, check=True)
+    except (FileNotFoundError, subprocess.CalledProcessError):
         return []
+    return _ISOLATED
 
 
 def two_hosts(folder, *more):
@@ -129,33 +129,40 @@ USES = {
 }
 
 
+FORBIDDEN = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)|xla_cpu_small_call"
+
+
+def exported_for_accelerators(kernel, static, shared, own):
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("device",))
+    sharded = jax.jit(compiling.on_every_device(partial(kernel, static), mesh))
+    by_device = jax.tree.map(lambda x: np.asarray(x)[None], own)
+    with compiling.our_settings():
+        return jax.export.export(sharded, platforms=["cuda", "tpu"])(shared, by_device)
+
+
+def stand_in_for(exported):
+    """Answers with ones, and no fault, in place of a run."""
+    ones = [np.ones(x.shape[1:], x.dtype) for x in exported.out_avals]
+    result, report = exported.out_tree.unflatten(ones)
+
+    def run(shared, own):
+        answer = result._replace(samples=own.length) if isinstance(result, Moments) else result
+        return answer, jax.tree.map(np.zeros_like, report)
+
+    return run
+
+
 @pytest.mark.filterwarnings("ignore::jaxcrn.AccuracyWarning")
 @pytest.mark.parametrize(
     ("use", "precision"), [*((use, "double") for use in USES), ("tree", "single")]
 )
 def test_every_kernel_lowers_for_gpus_and_tpus_with_no_host_callback(monkeypatch, use, precision):
-    """Each is built as for an accelerator, exported, and answered with ones in place of a run."""
     modules = {}
 
     def export(kernel, static, shared, own, devices):
         if (kernel, static) not in modules:
-            mesh = jax.sharding.Mesh(jax.devices()[:1], ("device",))
-            sharded = jax.jit(compiling.on_every_device(partial(kernel, static), mesh))
-            with compiling.our_settings():
-                exported = jax.export.export(sharded, platforms=["cuda", "tpu"])(
-                    shared, jax.tree.map(lambda x: np.asarray(x)[None], own)
-                )
-            modules[kernel, static] = exported
-        exported = modules[kernel, static]
-        result, report = exported.out_tree.unflatten(
-            [np.ones(x.shape[1:], x.dtype) for x in exported.out_avals]
-        )
-        answer = result, jax.tree.map(np.zeros_like, report)
-        return lambda _, own: (
-            (answer[0]._replace(samples=own[1]), answer[1])
-            if hasattr(result, "squares")
-            else answer
-        )
+            modules[kernel, static] = exported_for_accelerators(kernel, static, shared, own)
+        return stand_in_for(modules[kernel, static])
 
     monkeypatch.setattr(launcher, "executable", export)
     monkeypatch.setattr(Target, "here", lambda real=np.float64: Target("gpu", real))
@@ -163,8 +170,5 @@ def test_every_kernel_lowers_for_gpus_and_tpus_with_no_host_callback(monkeypatch
     assert modules
     for exported in modules.values():
         text = exported.mlir_module()
-        assert not re.search(
-            r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)|xla_cpu_small_call",
-            text,
-        )
+        assert not re.search(FORBIDDEN, text)
         assert "stablehlo.while" in text

@@ -51,13 +51,8 @@ def load(pattern):
 def test_a_published_model_loads_and_runs(path):
     model = load(path.name)
     model = model.replace({"Da": 1, "Db": 1}) if "0483" in path.name else model
-    end = (
-        1e-3
-        if "egfr" in path.name or "catalysis" in path.name
-        else 200
-        if "gene_" in path.name
-        else 1
-    )
+    ends = {"egfr": 1e-3, "catalysis": 1e-3, "gene_": 200}
+    end = next((end for part, end in ends.items() if part in path.name), 1)
     paths = crn.simulate(model, [0, end], 32, seed=0)
     assert paths.counts[0, 0].tolist() == list(model.species.values())
     assert paths.counts.min() >= 0

@@ -1,5 +1,6 @@
 """Indexing, printing, converting and plotting results."""
 
+import json
 import pickle
 
 import matplotlib.pyplot as plt
@@ -48,14 +49,27 @@ def test_names_and_numbers_index_an_estimate():
         h["A"]
 
 
+def test_times_lists_and_ellipses_index_an_estimate():
+    h = estimate()
+    assert np.array_equal(h[2.0].value, h.value[1])
+    assert np.array_equal(h[..., 0].value, h.value[..., 0])
+    picked = h.gradient[["w", "a"]]
+    assert np.array_equal(picked.value, h.gradient.value[..., [1, 2, 0]])
+    assert picked.names == ("w[0]", "w[1]", "a")
+    assert ("a" in h, "w" in h, "P" in h, "b" in h) == (True, True, True, False)
+    assert f"{h[0, 0, 0, 0]:.1f}" == f"{h.value[0, 0, 0, 0]:.1f} ± 0.2"
+    with pytest.raises(crn.ModelError, match="no time 3, only 1, 2"):
+        h[3.0]
+    with pytest.raises(IndexError, match="A float"):
+        h[30]
+
+
 def test_an_estimate_converts_and_says_everywhere_that_it_is_biased(tmp_path):
     h = estimate()
     dataset = h.to_xarray()
     frame = h.to_pandas()
-    assert (
-        dataset["value"].sel(time=2, observable="M", parameter="a", parameter_2="w[0]")
-        == h.value[1, 1, 0, 1]
-    )
+    entry = dataset["value"].sel(time=2, observable="M", parameter="a", parameter_2="w[0]")
+    assert entry == h.value[1, 1, 0, 1]
     assert frame.loc[(2, "M", "a", "w[0]"), "value"] == h.value[1, 1, 0, 1]
     assert h.to_dict()["gradient"]["value"] == h.gradient.value.tolist()
     assert all([dataset.attrs["biased"], frame.attrs["biased"], h.to_dict()["biased"]])
@@ -98,9 +112,8 @@ def test_a_heat_map_marks_the_entries_lost_in_noise():
 
 def test_lower_orders_plot_as_bars_or_against_time():
     h = estimate()
-    assert [bar.get_width() for bar in h.gradient[0, 0].plot().axes[0].patches] == h.gradient.value[
-        0, 0
-    ].tolist()
+    bars = h.gradient[0, 0].plot().axes[0].patches
+    assert [bar.get_width() for bar in bars] == h.gradient.value[0, 0].tolist()
     assert [len(panel.lines) for panel in h.gradient.plot().axes] == [3, 3]
     assert h.mean.plot().axes[1].lines[0].get_ydata().tolist() == h.mean.value[:, 1].tolist()
     assert len(h.mean[0].plot().axes[0].patches) == 2
@@ -111,6 +124,28 @@ def test_paths_plot_with_their_mean_or_as_a_distribution():
     assert paths.plot().axes[1].lines[-1].get_ydata().tolist() == paths["P"].mean(axis=0).tolist()
     _, panel = plt.subplots()
     paths.plot("M", "distribution", ax=panel)
-    assert [bar.get_height() for bar in panel.patches] == pytest.approx(
-        np.bincount(paths["M"][:, -1] - paths["M"][:, -1].min()) / 200
+    last = paths["M"][:, -1]
+    shares = np.bincount(last - last.min()) / 200
+    assert [bar.get_height() for bar in panel.patches] == pytest.approx(shares)
+
+
+def test_a_network_prints_as_it_was_understood():
+    model = crn.Network(
+        {"X": 3, "Fuel": 1},
+        {"k": 0.5, "w": np.ones((2, 3)), "half": "k/2"},
+        [crn.Reaction("2 X ->", rate="k"), crn.Reaction("Fuel -> X", propensity=lambda x, p: 1.0)],
+        events=[crn.Event("time >= 5", {"X": 0})],
+        fixed=["Fuel"],
     )
+    lines = [" ".join(line.split()) for line in str(model).splitlines()]
+    assert lines[0] == "Network: 2 species, 2 reactions, 2 parameters, 1 event"
+    assert set(lines) >= {
+        "Fuel 1 (fixed)",
+        "w an array of shape (2, 3)",
+        "half = k/2",
+        "2 X -> k*X*(X - 1)/2",
+        "Fuel -> X a function",
+        "at time >= 5: X = 0",
+    }
+    assert json.loads(json.dumps(model.to_dict()))["parameters"]["w"] == [[1] * 3] * 2
+    assert "\x1b" not in str(network({AWKWARD: 1}, {}))

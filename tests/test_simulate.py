@@ -26,6 +26,8 @@ def test_paths_are_labelled():
     assert (paths.species, paths.times.tolist(), paths.seed) == (("M", "P"), TIMES, 0)
     assert np.array_equal(paths.to_xarray()["P"].sel(time=7), paths["P"][:, 2])
     assert paths.to_pandas().loc[(3, 10), "M"] == paths["M"][3, 3]
+    assert np.array_equal(paths, paths.counts)
+    assert ("P" in paths, "Q" in paths) == (True, False)
     assert np.array_equal(paths["kp*M + time"], 10 * paths["M"] + TIMES)
 
 
@@ -33,7 +35,7 @@ def test_a_fresh_seed_is_recorded_and_a_key_is_a_seed():
     first, second = (crn.simulate(GENE, TIMES, 5) for _ in range(2))
     assert first.seed != second.seed
     assert np.array_equal(crn.simulate(GENE, TIMES, 5, seed=first.seed).counts, first.counts)
-    for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int32(7)):
+    for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int32(7), jax.numpy.array(7)):
         assert crn.simulate(GENE, TIMES, 5, seed=key).seed == 7
 
 
@@ -45,9 +47,8 @@ def test_each_sample_can_have_its_own_start_and_parameters():
     assert np.array_equal(paths["b"][:, 1], rates)
     for start in (0, 30):
         for rate in (1, 9):
-            assert_mean(
-                paths["X"][(starts == start) & (rates == rate), 1], expected(start, rate, 2)
-            )
+            chosen = (starts == start) & (rates == rate)
+            assert_mean(paths["X"][chosen, 1], expected(start, rate, 2))
 
 
 def test_a_start_follows_each_samples_parameters():
@@ -77,9 +78,8 @@ def test_the_log_of_firings_replays_to_the_counts(monkeypatch):
         times, reactions = (column[log.sample == sample] for column in (log.time, log.reaction))
         assert len(times) == paths.events[sample]
         assert np.all(np.diff(times) > 0)
-        assert np.array_equal(
-            [changes[reactions[times <= t]].sum(0) for t in TIMES], paths.counts[sample]
-        )
+        replayed = [changes[reactions[times <= time]].sum(axis=0) for time in TIMES]
+        assert np.array_equal(replayed, paths.counts[sample])
     assert log.to_pandas()["name"][0] == "-> M"
 
 
@@ -136,10 +136,8 @@ def test_a_damaged_file_of_paths_is_refused(write):
 
 
 def test_single_precision_is_right_within_its_limits():
-    assert_mean(
-        crn.simulate(BIRTH_DEATH, [2], 100_000, seed=0, precision="single")["X"],
-        [expected(3, 4, 2)],
-    )
+    paths = crn.simulate(BIRTH_DEATH, [2], 100_000, seed=0, precision="single")
+    assert_mean(paths["X"], [expected(3, 4, 2)])
 
 
 @pytest.mark.parametrize(
@@ -160,6 +158,5 @@ def test_the_users_settings_change_nothing():
     plain = crn.mean(BIRTH_DEATH, "X/3", 2, samples=500, seed=0)
     assert not jax.config.jax_enable_x64
     with jax.enable_x64(True), jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
-        assert (
-            crn.mean(BIRTH_DEATH, lambda x: x["X"] / 3, 2, samples=500, seed=0).value == plain.value
-        )
+        strict = crn.mean(BIRTH_DEATH, lambda x: x["X"] / 3, 2, samples=500, seed=0)
+    assert strict.value == plain.value

@@ -16,6 +16,7 @@ from jaxcrn._estimators.registry import METHODS
 from jaxcrn._estimators.tree import TreeSampler
 from jaxcrn._sampling.method import Estimator, Plan
 from tests.helpers import BIRTH_DEATH, ROOT
+from tests.mutants import MUTANTS
 
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
@@ -88,3 +89,9 @@ def test_one_line_registers_an_estimator(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args(["hessian", "--help"])
     assert "newcomer" in capsys.readouterr().out
+
+
+def test_every_method_has_mutants_that_still_apply():
+    assert {mutant.method for mutant in MUTANTS} >= set(METHODS)
+    for mutant in MUTANTS:
+        ast.parse(mutant.applied())

@@ -31,7 +31,7 @@ def columns(source, **options):
         CLEAN.lower(),
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
-        CLEAN.replace("P", "P (µm⁻)".replace("⁻", "")).encode("cp1252"),
+        CLEAN.replace("P", "P (µm)").encode("cp1252"),
         "Time course, day 3\n\n" + CLEAN,
         "Time (min) of sampling;;\n;;\n" + CLEAN.replace(",", ";") + ";;\n",
         "sep=;\n" + CLEAN.replace(",", ";"),

@@ -119,9 +119,8 @@ def test_a_thinned_rate_of_zero_is_refused_by_the_likelihood_ratio():
     ],
 )
 def test_awkward_rates_integrate_exactly(law, time, mean):
-    assert_mean(
-        crn.simulate(network({"X": 0}, {"-> X": law}), [time], 10_000, seed=0)["X"][:, 0], mean
-    )
+    paths = crn.simulate(network({"X": 0}, {"-> X": law}), [time], 10_000, seed=0)
+    assert_mean(paths["X"][:, 0], mean)
 
 
 def test_a_rate_that_turns_negative_between_draws_is_found():
@@ -142,12 +141,8 @@ def test_an_event_fires_at_its_instant_or_just_after():
 def test_an_event_can_repeat_and_set_off_another():
     repeating = crn.Event("time >= next", {"A": "A + 1", "next": "next + 1"})
     at_start = crn.Event("A < 2", {"B": 7}), crn.Event("A < 3", {"B": 9}, fires_at_start=False)
-    assert counts_under(repeating, crn.Event("A == 3", {"B": 0}), *at_start) == [
-        [1, 7],
-        [2, 7],
-        [3, 0],
-        [4, 0],
-    ]
+    counts = counts_under(repeating, crn.Event("A == 3", {"B": 0}), *at_start)
+    assert counts == [[1, 7], [2, 7], [3, 0], [4, 0]]
 
 
 def test_simultaneous_events_follow_priority_and_persistence():
@@ -175,12 +170,8 @@ def test_a_derivative_that_cannot_be_taken_is_refused_or_left_out_with_a_notice(
         parameters,
         events=[crn.Event("time >= when", {"X": "dose"})],
     )
-    for name, reason in {
-        "n": "starting count",
-        "when": "when event",
-        "dose": "assigns",
-        "edge": "jump",
-    }.items():
+    reasons = {"n": "starting count", "when": "when event", "dose": "assigns", "edge": "jump"}
+    for name, reason in reasons.items():
         with pytest.raises(crn.ModelError, match=f"'{name}'.*{reason}"):
             crn.gradient(model, "X", 2, wrt=name)
     with pytest.warns(crn.ModelWarning, match="left out.*'n'.*'when'.*'dose'.*'edge'"):

@@ -19,7 +19,7 @@ from jaxcrn._model.differentiability import obstacles
 from jaxcrn._model.network import Network
 from jaxcrn._text import listing
 from jaxcrn._verbs.arguments import count_of
-from jaxcrn._verbs.request import Options
+from jaxcrn._verbs.request import DEFAULTS
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
 _DEFAULT_POINTS = 101
@@ -150,7 +150,7 @@ def _simulate(network: Network, options: Namespace) -> Any:
 
 def _estimate(network: Network, options: Namespace) -> Any:
     observable, time = (x[0] if len(x) == 1 else x for x in (_items(options.observe), options.time))
-    given = _given(options, *Options.__annotations__)
+    given = _given(options, *DEFAULTS)
     return getattr(jaxcrn, options.command)(network, observable, time, **given)
 
 

@@ -1,11 +1,13 @@
 """`fit`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxcrn._calls import public
 from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, warn
 from jaxcrn._estimators.auto import method_for
 from jaxcrn._fitting import objective, snapshots
@@ -29,13 +31,14 @@ from jaxcrn._verbs.simulate import simulate
 _CELLS_FOR_WEIGHTS = 8192
 
 
+@public
 def fit(
     network: Network,
     data: Any = None,
     wrt: str | Iterable[str] | None = None,
     *,
     targets: Mapping[str, Any] | None = None,
-    time: float | Sequence[float] | None = None,
+    time: ArrayLike | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     optimizer: Any = "newton",
     method: str | Method = "auto",

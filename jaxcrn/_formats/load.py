@@ -6,6 +6,7 @@ import re
 from numbers import Real
 from pathlib import Path
 
+from jaxcrn._calls import public
 from jaxcrn._errors import ModelError, ModelWarning, located, warn
 from jaxcrn._files import as_path
 from jaxcrn._formats.draft import Draft
@@ -14,9 +15,11 @@ from jaxcrn._model.network import Network
 from jaxcrn._text import listing
 
 _EXAMPLES = Path(__file__).parents[1] / "models"
+_NOT_MODELS = ("csv", "tsv", "json", "py", "ipynb")
 _NET_BLOCK = re.compile(r"^[ \t]*begin[ \t]+(reactions|species)\b", re.M)
 
 
+@public
 def load(path: str | os.PathLike[str], system_size: float | None = None) -> Network:
     """Reads a model in SBML, Antimony or BioNetGen's .net format, gzipped or not.
 
@@ -28,6 +31,8 @@ def load(path: str | os.PathLike[str], system_size: float | None = None) -> Netw
     size = _size(system_size)
     if isinstance(path, str) and re.search("\n|->|=>", path) and not os.path.exists(path):
         raise ModelError("load takes the path of a file: save the model's text in one first")
+    if isinstance(path, str) and re.match(r"\w+://", path):
+        raise ModelError("nothing is fetched: download the model, and give the path of its file")
     file = as_path("path", path)
     with located(str(file)):
         file = _example_or(file)
@@ -71,6 +76,8 @@ def _read(text: str, name: str, size: float | None) -> Draft:
         return read_net(text, size)
     if extension in ("xml", "sbml"):
         raise ModelError("it is not XML, so it is not SBML")
+    if extension in _NOT_MODELS:
+        raise ModelError(f"a .{extension} file is no model: give SBML, Antimony or a .net file")
     from jaxcrn._formats.antimony import read_antimony
 
     return read_antimony(text, size)

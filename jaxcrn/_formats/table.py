@@ -41,14 +41,15 @@ def read_table(
 
 
 def _in_memory(source: Any) -> Cells:
-    if hasattr(source, "reset_index"):
-        source = source.reset_index() if any(map(is_time, source.index.names)) else source
-    elif not isinstance(source, Mapping):
+    if hasattr(source, "reset_index") and any(map(is_time, source.index.names)):
+        source = source.reset_index()
+    is_frame = hasattr(source, "columns") and hasattr(source, "items")
+    if not (is_frame or isinstance(source, Mapping)):
         kind = type(source).__name__
         raise ModelError(f"expected a file, a DataFrame or a dict of columns, not {kind}")
     header = [str(name).strip() for name, _ in source.items()]
     columns = [np.atleast_1d(np.asarray(column, object)) for _, column in source.items()]
-    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+    if len({column.shape for column in columns}) > 1 or any(column.ndim > 1 for column in columns):
         shapes = (f"{name} {column.shape}" for name, column in zip(header, columns, strict=True))
         raise ModelError(f"the columns must be flat and of one length: {listing(shapes)}")
     rows = enumerate(zip(*columns, strict=True), start=1)

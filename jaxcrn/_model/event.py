@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 
+from jaxcrn._calls import public
 from jaxcrn._errors import ModelError, located
 from jaxcrn._model.names import Names
 from jaxcrn._symbolic.expression import Expr
@@ -33,6 +34,7 @@ class Event:
     persistent: bool
     values_from_trigger: bool
 
+    @public
     def __init__(
         self,
         trigger: str | Expr,

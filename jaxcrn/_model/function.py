@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import re
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxcrn._model.dataflow import TIME, Dataflow
 from jaxcrn._model.names import Names
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+_HOW_CALLED = "It gets counts and then parameters, by name, as in x['A'] and p['k']."
 
 
 class Function:
@@ -63,15 +66,16 @@ class Function:
         p = Names("parameter", dict(zip(self.parameters, args[len(x) :], strict=False)))
         try:
             value = jnp.asarray(self._source(*(x, p, args[-1])[: self._arity]), real)
-        except ModelError:
-            raise
+        except ModelError as error:
+            raise ModelError(f"{error} {_HOW_CALLED}") from None
         except jax.errors.JAXTypeError as error:
             raise ModelError(
                 "JAX cannot trace the function. Use jax.numpy in place of math or numpy, and "
                 "jnp.where in place of if, min and max."
             ) from error
         except Exception as error:
-            raise ModelError(f"the function raised {type(error).__name__}: {error}") from error
+            cause = textwrap.shorten(f"{type(error).__name__}: {error}", 100).rstrip(".")
+            raise ModelError(f"the function raised {cause}. {_HOW_CALLED}") from error
         if value.size != 1:
             raise ModelError(f"the function must return one number, not shape {value.shape}")
         return value.reshape(())
@@ -91,7 +95,10 @@ class Function:
 
 def _arity(source: Callable[..., Any], allowed: range) -> int:
     """The fewest arguments that it accepts, so that defaults such as `k=k` keep their values."""
-    signature = inspect.signature(source)
+    try:
+        signature = inspect.signature(source)
+    except ValueError:  # a built-in may have none
+        return allowed.start
     for count in allowed:
         try:
             signature.bind(*range(count))

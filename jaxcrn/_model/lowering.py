@@ -14,6 +14,8 @@ from jaxcrn._model.scope import Scope
 from jaxcrn._symbolic.expression import Expr, substitute
 from jaxcrn._symbolic.switching import isolate_time
 
+_ANOTHER_SPECIES = "Or add it to species=. For nothing, leave that side of the arrow blank."
+
 
 def lower(
     scope: Scope, reactions: Sequence[Reaction], events: Sequence[Event], fixed: Collection[str]
@@ -71,7 +73,7 @@ def _net_change(
     used_up.subtract(reaction.products)
     for name in used_up:
         if name not in scope.species:
-            raise unknown_name("species", name, scope.species)
+            raise unknown_name("species", name, scope.species, _ANOTHER_SPECIES)
     return tuple(
         (scope.species[name], -n) for name, n in used_up.items() if n and name not in fixed
     )

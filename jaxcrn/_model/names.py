@@ -1,31 +1,43 @@
-"""A read-only mapping whose failed look-ups suggest the nearest name."""
+"""A read-only dict whose failed look-ups suggest the nearest name."""
 
-from collections.abc import Iterator, Mapping
-from typing import TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn, TypeVar
+
+import jax
 
 from jaxcrn._errors import unknown_name
 
 T = TypeVar("T")
 
 
-class Names(Mapping[str, T]):
+@jax.tree_util.register_pytree_with_keys_class
+class Names(dict[str, T]):
+    """It is a pytree, so that a network's own parameters can go to `jax.grad` and to optax."""
+
     def __init__(self, kind: str, items: Mapping[str, T]) -> None:
+        super().__init__(items)
         self._kind = kind
-        self._items = dict(items)
 
-    def __getitem__(self, name: str) -> T:
-        if name not in self._items:
-            raise unknown_name(self._kind, name, self._items)
-        return self._items[name]
+    def __missing__(self, name: str) -> NoReturn:
+        raise unknown_name(self._kind, name, self)
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._items
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(
+            "these values are read-only. For a changed copy of a network, use "
+            "network.replace(species={...}, parameters={...})."
+        )
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
 
-    def __len__(self) -> int:
-        return len(self._items)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Names, (self._kind, dict(self))
 
-    def __repr__(self) -> str:
-        return repr(self._items)
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, T]], tuple[str, tuple[str, ...]]]:
+        leaves = [(jax.tree_util.DictKey(name), value) for name, value in self.items()]
+        return leaves, (self._kind, tuple(self))
+
+    @classmethod
+    def tree_unflatten(cls, labels: tuple[str, tuple[str, ...]], values: Iterable[T]) -> "Names[T]":
+        kind, names = labels
+        return cls(kind, dict(zip(names, values, strict=True)))

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxcrn._calls import public
 from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._model import description
 from jaxcrn._model.dynamics import Dynamics
@@ -55,6 +56,7 @@ class Network:
     _start_formulas: Mapping[str, Expr]  # with rules written out
     _starts_as_given: Mapping[str, Formula]
 
+    @public
     def __init__(
         self,
         species: Mapping[str, Any],
@@ -74,7 +76,7 @@ class Network:
         if not species:
             raise ModelError("a network needs at least one species, as in species={'X': 0}")
         values, formulas = _values_and_formulas(parameters, rules)
-        fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+        fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
         for key in fixed:
             if key not in species:
                 raise unknown_name("species", key, species)
@@ -95,6 +97,7 @@ class Network:
         )
         self._set_values(species, values)
 
+    @public
     def replace(
         self,
         species: Mapping[str, Any] | None = None,
@@ -108,7 +111,7 @@ class Network:
         parameters = _by_name("parameters", parameters)
         for key in species:
             if key in self.parameters:
-                raise ModelError(f"'{key}' is a parameter, not a species")
+                raise ModelError(f"'{key}' is a parameter, not a species: pass it in parameters=")
             if key not in self.species:
                 raise unknown_name("species", key, self.species)
         starts = {**self.species, **self._starts_as_given, **species}
@@ -250,13 +253,22 @@ def _values_and_formulas(
     parameters: Mapping[str, Any], rules: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Expr]]:
     """The parameters that are numbers; and those that are derived, followed by the rules."""
-    derived = {key: value for key, value in parameters.items() if isinstance(value, str | Expr)}
-    values = {key: parameter_value(key, v) for key, v in parameters.items() if key not in derived}
+    values = {}
     formulas = {}
-    for key, formula in {**derived, **rules}.items():
-        with located(f"the definition of '{key}'"):
-            formulas[key] = as_expr(formula)
-    return values, formulas
+    for key, given in parameters.items():
+        if isinstance(given, str | Expr):
+            formula = _definition(key, given)
+            if formula.symbols or formula.uses_time:
+                formulas[key] = formula
+                continue
+            given = compute(formula, {})  # such as "1/2", or "1e-3" as YAML reads it
+        values[key] = parameter_value(key, given)
+    return values, formulas | {key: _definition(key, rule) for key, rule in rules.items()}
+
+
+def _definition(key: str, formula: object) -> Expr:
+    with located(f"the definition of '{key}'"):
+        return as_expr(formula)
 
 
 def _list_of(kind: type[T], given: object) -> tuple[T, ...]:

@@ -4,8 +4,10 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+from jaxcrn._calls import public
 from jaxcrn._errors import ModelError, located
 from jaxcrn._model.names import Names
 from jaxcrn._symbolic.expression import Expr, divide, multiply, number, subtract, symbol
@@ -42,6 +44,7 @@ class Reaction:
     bound: Expr | Callable[..., Any] | None
     name: str | None
 
+    @public
     def __init__(
         self,
         equation: str | Sides,
@@ -58,6 +61,8 @@ class Reaction:
             if callable(rate):
                 raise ModelError("a function gives the whole propensity: pass it as propensity=")
             constant = None if rate is None else as_expr(rate)
+            if constant and constant.op == "number" and not 0 <= constant.value < math.inf:
+                raise ModelError(f"its rate is {constant}, and must be finite and at least 0")
             vars(self).update(  # the class is frozen
                 reactants=Names("reactant", reactants),
                 products=Names("product", products),
@@ -126,9 +131,11 @@ def _side(text: str) -> dict[str, int]:
     return _whole_numbers(amounts)
 
 
-def _whole_numbers(amounts: Mapping[str, float]) -> dict[str, int]:
+def _whole_numbers(amounts: Mapping[str, Any]) -> dict[str, int]:
     for name, amount in amounts.items():
-        if not (0 <= amount < 2**31 and amount == int(amount)):
+        if not (
+            isinstance(amount, Real) and 0 <= float(amount) < 2**31 and float(amount).is_integer()
+        ):
             raise ModelError(
                 f"the stoichiometry of '{name}' is {amount}: it must be a whole number "
                 "from 0 to 2^31 - 1"

@@ -13,6 +13,8 @@ MOST_PANELS = 24
 
 def panels(count: int, size: tuple[float, float], ax: Any = None) -> tuple[Figure, list[Any]]:
     """A grid of new axes, or the one that the user gave."""
+    if not count:
+        raise ModelError("there is nothing to plot")
     if ax is not None and count > 1:
         raise ModelError(f"this plot has {count} panels, so it needs its own figure: leave out ax=")
     if ax is not None:

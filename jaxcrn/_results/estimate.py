@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._results.axes import Axis, expanded, locate
 from jaxcrn._results.text import Summarised, Table, jsonable, with_error
+from jaxcrn._text import counted
 
 if TYPE_CHECKING:
     import pandas
@@ -43,17 +45,11 @@ class Run:
     notes: tuple[str, ...]
 
 
-class Axis(NamedTuple):
-    """One that has been indexed away is not `present`, and keeps its single label."""
-
-    name: str
-    labels: tuple[Any, ...]
-    present: bool
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate(Run, Summarised):
-    """What `mean`, `gradient` and `hessian` return. Index it by name, as in `h["km", "gm"]`.
+    """What `mean`, `gradient` and `hessian` return.
+
+    Index it by names, as in `h["km", "gm"]`, by a time given as a float, or by position.
 
     Attributes:
         value: [time, observable, parameter, parameter], with only the axes that apply.
@@ -104,8 +100,12 @@ class Estimate(Run, Summarised):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters, in the order of their axes."""
-        return tuple(self.parameters) if self.order else ()
+        """The parameters along the last axis that has any, or else those that were picked."""
+        of_parameters = self._axes[2:]
+        present = [axis for axis in of_parameters if axis.present]
+        if present:
+            return present[-1].labels
+        return tuple(dict.fromkeys(axis.labels[0] for axis in of_parameters))
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -130,22 +130,24 @@ class Estimate(Run, Summarised):
         return self._lower if self.order == 2 and self._lower is not None else self
 
     def __getitem__(self, keys: Any) -> "Estimate":
-        """Names pick parameters or an observable. Numbers and slices index the axes in order."""
+        """Names pick parameters or observables, and a float a time. The rest go by position."""
         result = self
         passed: set[str] = set()
-        for key in keys if isinstance(keys, tuple) else (keys,):
+        for key in expanded(keys, np.ndim(self.value)):
             free = [axis for axis in result._axes if axis.present and axis.name not in passed]
             if not free:
                 raise IndexError(f"too many indices for this {_NOUNS[self.order].lower()}")
-            axis, index = _find(free, key) if isinstance(key, str) else (free[0], key)
+            axis, index = locate(free, key)
             result = result._take(axis, index)
             passed.add(axis.name)
         return result
 
+    def __contains__(self, name: str) -> bool:
+        return any(axis.has(name) for axis in self._axes if axis.present)
+
     def _take(self, axis: Axis, index: Any) -> "Estimate":
         where = (slice(None),) * [a for a in self._axes if a.present].index(axis) + (index,)
-        chosen = np.arange(len(axis.labels))[index]
-        new = Axis(axis.name, tuple(axis.labels[i] for i in np.atleast_1d(chosen)), chosen.ndim > 0)
+        new = axis.indexed(index)
         lower = self._lower
         if lower is not None and axis.name not in _PARAMETER_AXES:
             lower = lower._take(axis, index)
@@ -155,6 +157,12 @@ class Estimate(Run, Summarised):
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        """A single entry takes a number's format, for both its value and its error."""
+        if not spec:
+            return str(self)
+        return f"{self.value:{spec}} ± {self.stderr:{spec}}"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype)
@@ -223,7 +231,7 @@ class Estimate(Run, Summarised):
 
     def _summary(self) -> tuple[list[Table], list[str]]:
         if self.samples:
-            work = f"{self.samples:,} samples, {self.steps:.2g} steps, seed {self.seed}"
+            work = f"{counted(self.samples, 'sample')}, {self.steps:.2g} steps, seed {self.seed}"
             lines = [f"Method: {self.method}, {work}. ± is one standard error."]
         else:
             lines = [f"Method: {self.method}. ± is the solver's tolerance."]
@@ -250,15 +258,3 @@ class Estimate(Run, Summarised):
             for time, block in zip(times, by_time, strict=True):
                 title = titled(f"of E[{label}] at time {time}")
                 yield Table.of(title, names, columns, block.reshape(len(names), -1))
-
-
-def _find(axes: Sequence[Axis], name: str) -> tuple[Axis, Any]:
-    """The first axis that has the name, or the entries of an array of that name."""
-    ordered = sorted((a for a in axes if a.name != "time"), key=lambda a: a.name == "observable")
-    for axis in ordered:
-        if name in axis.labels:
-            return axis, axis.labels.index(name)
-        entries = [i for i, label in enumerate(axis.labels) if label.startswith(name + "[")]
-        if entries:
-            return axis, entries
-    raise unknown_name("name", name, dict.fromkeys(label for a in ordered for label in a.labels))

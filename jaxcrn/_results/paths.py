@@ -94,6 +94,12 @@ class Paths(Summarised):
     def __len__(self) -> int:
         return len(self.counts)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.counts, dtype, copy=copy)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.species or bool(self._network and name in self._network.rules)
+
     def __getitem__(self, name: str) -> np.ndarray:
         if not isinstance(name, str):
             raise ModelError("index paths by a name, as in paths['P'], or index paths.counts")

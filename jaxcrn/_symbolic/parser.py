@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Collection
+from typing import Any
 
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._symbolic.expression import (
@@ -36,6 +37,12 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+# For what people bring from other languages.
+_ADVICE = {
+    "=": "write '==' to compare",
+    "[": "write a species or a parameter by its bare name, as in k*A",
+    **dict.fromkeys(["if", "?"], "write a choice as piecewise(value, condition, otherwise)"),
+}
 _BUILT_IN = {
     "time": TIME,
     "pi": number(math.pi),
@@ -52,14 +59,15 @@ def parse(text: str, function: Callable[..., Expr] = call) -> Expr:
     return _Parser(text, function).whole()
 
 
-def as_expr(formula: object) -> Expr:
+def as_expr(formula: Any) -> Expr:
     """From a tree, a text or a number."""
     if isinstance(formula, Expr):
         return formula
     if isinstance(formula, str):
         return parse(formula)
-    if isinstance(formula, numbers.Real) or getattr(formula, "shape", None) == ():
-        return number(formula)  # type: ignore[arg-type]
+    value = formula.item() if getattr(formula, "shape", None) == () else formula
+    if isinstance(value, numbers.Real):
+        return number(float(value))
     raise ModelError(f"expected a formula or a number, not {type(formula).__name__}")
 
 
@@ -93,8 +101,8 @@ class _Parser:
     def whole(self) -> Expr:
         expr = self.disjunction()
         kind, text = self.tokens[self.position]
-        if text == "=":
-            raise self.error("write '==' to compare")
+        if text in _ADVICE:
+            raise self.error(_ADVICE[text])
         if kind in ("name", "number", "quoted") or text == "(":
             raise self.error(f"an operator such as '*' is missing before '{text}'")
         if kind != "end":
@@ -196,7 +204,7 @@ class _Parser:
             inner = self.disjunction()
             self.close()
             return inner
-        raise self.error(f"unexpected '{text}'")
+        raise self.error(_ADVICE.get(text, f"unexpected '{text}'"))
 
     def arguments(self) -> list[Expr]:
         if self.take(")"):

@@ -51,20 +51,33 @@ def is_list(given: object) -> bool:
     return isinstance(given, Iterable) and not is_scalar
 
 
+def items_of(given: Any) -> list[Any]:
+    """Of such an argument. A set's own order would differ from one process to the next."""
+    if isinstance(given, set | frozenset):
+        return sorted(given, key=str)
+    return list(given) if is_list(given) else [given]
+
+
 def count_of(name: str, given: Any, least: int = 1) -> int:
     """A float such as 1e6 will do, if it is whole."""
-    value = given[()] if getattr(given, "shape", None) == () else given
-    numeric = isinstance(value, Real | jax.Array) and not isinstance(value, bool)
-    if not numeric or np.ndim(value) or not least <= float(value) < 2**62 or value != int(value):
+    value = _number(given)
+    if not least <= value < 2**62 or value != int(value):
         raise ModelError(f"{name} must be a whole number from {least} up, not {given!r}")
     return int(value)
 
 
 def amount_of(name: str, given: Any) -> float:
     """A number from 0 up, which may be infinite."""
-    if isinstance(given, bool) or not isinstance(given, Real) or not float(given) >= 0:
+    if not _number(given) >= 0:
         raise ModelError(f"{name} must be a number, at least 0, not {given!r}")
     return float(given)
+
+
+def _number(given: Any) -> Any:
+    """From a scalar of Python, NumPy or JAX. NaN for anything else."""
+    is_scalar_array = getattr(given, "shape", None) == () and not isinstance(given, jax.core.Tracer)
+    value = given.item() if is_scalar_array else given
+    return value if isinstance(value, Real) and not isinstance(value, bool) else np.nan
 
 
 def target_of(precision: object) -> Target:

@@ -1,18 +1,22 @@
 """`mean`, `gradient` and `hessian`."""
 
-from collections.abc import Sequence
 from typing import Unpack
 
+from numpy.typing import ArrayLike
+
+from jaxcrn._calls import public, with_keywords
 from jaxcrn._model.network import Network
 from jaxcrn._results.estimate import Estimate
-from jaxcrn._verbs.request import Options, Request
-from jaxcrn._verbs.selection import Observable
+from jaxcrn._verbs.request import DEFAULTS, Options, Request
+from jaxcrn._verbs.selection import Observables
 
 
+@public
+@with_keywords(DEFAULTS)
 def mean(
     network: Network,
-    observable: Observable | Sequence[Observable],
-    time: float | Sequence[float],
+    observable: Observables,
+    time: ArrayLike,
     **options: Unpack[Options],
 ) -> Estimate:
     """The expected value of an observable, with its standard error.
@@ -24,10 +28,12 @@ def mean(
     return Request(network, observable, time, 0, options).answer()
 
 
+@public
+@with_keywords(DEFAULTS)
 def gradient(
     network: Network,
-    observable: Observable | Sequence[Observable],
-    time: float | Sequence[float],
+    observable: Observables,
+    time: ArrayLike,
     **options: Unpack[Options],
 ) -> Estimate:
     """The gradient of an expected value in the parameters, with the mean.
@@ -39,10 +45,12 @@ def gradient(
     return Request(network, observable, time, 1, options).answer()
 
 
+@public
+@with_keywords(DEFAULTS)
 def hessian(
     network: Network,
-    observable: Observable | Sequence[Observable],
-    time: float | Sequence[float],
+    observable: Observables,
+    time: ArrayLike,
     **options: Unpack[Options],
 ) -> Estimate:
     """The Hessian of an expected value in the parameters, with the gradient and the mean.
@@ -52,7 +60,8 @@ def hessian(
 
     Args:
         network: The model.
-        observable: A formula such as `"P"` or `"P > 100"`, a JAX function of `x`, or a list.
+        observable: A formula such as `"P"` or `"P > 100"`, or a JAX function of `x`. Or a list of
+            them, or a dict of them by label.
         time: A number, or an increasing list. Lists add leading axes, time first.
         wrt: The names of parameters. By default, all that have a derivative.
         method: `"auto"`, the name of a method, or its settings, such as `Tree(stops=8)`.

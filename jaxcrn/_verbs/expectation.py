@@ -1,11 +1,13 @@
 """`expectation`: an estimate as a JAX function, whose derivatives are estimates too."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxcrn._calls import public
 from jaxcrn._errors import ModelError
 from jaxcrn._estimators.auto import Auto, method_for
 from jaxcrn._estimators.guided import Guided
@@ -14,14 +16,15 @@ from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._sampling.method import Estimator, Method
 from jaxcrn._verbs import arguments, seeds, selection
 from jaxcrn._verbs.primitive import expected_value
-from jaxcrn._verbs.selection import Observable
+from jaxcrn._verbs.selection import Observables
 from jaxcrn._verbs.traced import Setup
 
 
+@public
 def expectation(
     network: Network,
-    observable: Observable | Sequence[Observable],
-    time: float | Sequence[float],
+    observable: Observables,
+    time: ArrayLike,
     samples: int = 1024,
     *,
     method: str | Method = "tree",
@@ -29,6 +32,9 @@ def expectation(
     max_steps: int = MAX_STEPS,
 ) -> Callable[[Mapping[str, Any], Any], Array]:
     """A function `f(parameters, key)` that estimates an expected value inside JAX programs.
+
+        f = crn.expectation(gene, "P", time=30)
+        jax.grad(f)(gene.parameters, jax.random.key(0))
 
     `parameters` is a dict of some of the network's parameters. `f` works under `jit`, `vmap`,
     `scan`, `grad` and `hessian`, and its first and second derivatives are unbiased. If a
@@ -73,14 +79,18 @@ def _checked(setup: Setup, parameters: Any) -> dict[str, Array]:
     if not isinstance(parameters, Mapping):
         raise ModelError("parameters must be a dict from names to values, such as {'k': 1.0}")
     dynamics = setup.network._dynamics
-    entries = selection.entries_of(setup.network, parameters)
+    entries = selection.entries_of(setup.network, list(parameters))
     in_triggers = {e for reset in dynamics.resets for e in dynamics.entries_read(reset.trigger)}
     if isinstance(setup.method, Guided) and in_triggers.intersection(entries):
         raise ModelError("a guide needs the times of events to be fixed: use method='tree'")
-    values = {name: jnp.asarray(parameters[name]) for name in sorted(parameters)}
-    for name, value in values.items():
+    values = {}
+    for name in sorted(parameters):
+        try:
+            values[name] = jnp.asarray(parameters[name])
+        except (TypeError, ValueError):
+            raise ModelError(f"parameter '{name}' must be a number or an array") from None
         shape = dynamics.shapes.get(name, ())
-        if value.shape != shape:
-            raise ModelError(f"parameter '{name}' has shape {shape}, not {value.shape}")
+        if values[name].shape != shape:
+            raise ModelError(f"parameter '{name}' has shape {shape}, not {values[name].shape}")
     real = jnp.result_type(float, *values.values())
     return {name: value.astype(real) for name, value in values.items()}

@@ -4,6 +4,8 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
+
 from jaxcrn._errors import ModelError
 
 _DELAY = 1.5  # seconds before a bar appears unasked
@@ -13,7 +15,7 @@ class Progress:
     """By default it shows only on a long run, in a terminal or a notebook."""
 
     def __init__(self, wanted: object, label: str) -> None:
-        if wanted not in (None, True, False):
+        if not isinstance(wanted, int | np.bool_ | None):
             raise ModelError(f"progress must be True, False or None, not {wanted!r}")
         self._in_notebook = "ipykernel" in sys.modules
         watched = self._in_notebook or bool(sys.stderr and sys.stderr.isatty())

@@ -47,37 +47,52 @@ class Options(TypedDict, total=False):
     max_steps: int
 
 
+DEFAULTS: Options = {
+    "wrt": None,
+    "method": "auto",
+    "samples": None,
+    "rtol": None,
+    "atol": None,
+    "timeout": None,
+    "scale": "linear",
+    "parameters": None,
+    "seed": None,
+    "progress": None,
+    "checkpoint": None,
+    "precision": "double",
+    "max_steps": MAX_STEPS,
+}
+
+
 class Request:
     """Building one checks every argument, before anything is compiled."""
 
     def __init__(
         self, network: Network, observable: Any, time: Any, order: int, options: Options
     ) -> None:
-        for name in options:
-            if name not in Options.__annotations__:
-                raise unknown_name("argument", name, ["time", *Options.__annotations__])
-        network = arguments.network_of(network, options.get("parameters"))
+        options = DEFAULTS | options
+        network = arguments.network_of(network, options["parameters"])
         observables = selection.observables_of(network, observable)
         times = arguments.times_of("time", time)
         self.labels = list(observables)
         self.listed = arguments.is_list(time), arguments.is_list(observable)
-        self.method = method_for(options.get("method", "auto"))
+        self.method = method_for(options["method"])
         self.goal = _goal(options)
-        self.progress = Progress(options.get("progress"), _VERBS[order])
+        self.progress = Progress(options["progress"], _VERBS[order])
 
-        wrt, self.notes = selection.wrt_of(network, options.get("wrt"), observables, order)
-        target = arguments.target_of(options.get("precision", "double"))
+        wrt, self.notes = selection.wrt_of(network, options["wrt"], observables, order)
+        target = arguments.target_of(options["precision"])
         formulas = tuple(observables.values())
         problem = Problem(network._dynamics, formulas, wrt, order, len(times), target)
-        inputs = arguments.inputs_of(network, times, options.get("max_steps", MAX_STEPS))
+        inputs = arguments.inputs_of(network, times, options["max_steps"])
         self.parameters = dict(zip(problem.names, inputs.theta[list(wrt)].tolist(), strict=True))
-        self.scale = _scale(options.get("scale", "linear"), self.parameters)
+        self.scale = _scale(options["scale"], self.parameters)
 
         self.checkpoint = None
-        if options.get("checkpoint") is not None:
+        if options["checkpoint"] is not None:
             identity = fingerprint.of_request(network, problem, inputs, self.method, self.scale)
             self.checkpoint = Checkpoint(options["checkpoint"], identity)
-        self.study = Study(problem, inputs, self._seed(options.get("seed")), self.scale == "log")
+        self.study = Study(problem, inputs, self._seed(options["seed"]), self.scale == "log")
 
     def _seed(self, given: Any) -> int:
         seed = None if given is None else seeds.seed_of(given)

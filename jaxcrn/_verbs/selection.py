@@ -1,7 +1,8 @@
 """Which observables a call is about, and which parameters."""
 
+import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxcrn._errors import ModelError, ModelWarning, located, unknown_name, warn
@@ -12,24 +13,34 @@ from jaxcrn._model.network import Network
 from jaxcrn._symbolic.expression import Expr, substitute, symbol
 from jaxcrn._symbolic.parser import parse, resolve
 from jaxcrn._text import listing
-from jaxcrn._verbs.arguments import is_list
+from jaxcrn._verbs.arguments import items_of
 
 Observable = str | Callable[..., Any]
+Observables = Observable | Iterable[Observable] | Mapping[str, Observable]
+
+_STATISTIC = re.compile(r"\s*(E|mean|var|variance|sd|std|cv|fano)\s*[(\[]", re.I)
 
 
 def observables_of(network: Network, given: Any) -> dict[str, Expr | Function]:
     """Written out in the state and θ, by label."""
-    items = list(given) if is_list(given) else [given]
-    if not items:
+    if isinstance(given, Mapping):
+        labelled = [(str(label), item) for label, item in given.items()]
+    else:
+        labelled = [(_label(item), item) for item in items_of(given)]
+    if not labelled:
         raise ModelError("give at least one observable")
     found: dict[str, Expr | Function] = {}
-    for item in items:
-        label = str(item) if isinstance(item, str) else getattr(item, "__name__", "function")
+    for label, item in labelled:
         with located(f"the observable {label!r}"):
             formula = _formula_of(network, item)
-        label = "function" if label == "<lambda>" else label
         found[f"{label} ({len(found) + 1})" if label in found else label] = formula
     return found
+
+
+def _label(observable: object) -> str:
+    if not callable(observable):
+        return str(observable)
+    return getattr(observable, "__name__", "function").replace("<lambda>", "function")
 
 
 def _formula_of(network: Network, given: Any) -> Expr | Function:
@@ -39,6 +50,10 @@ def _formula_of(network: Network, given: Any) -> Expr | Function:
     if not isinstance(given, str):
         raise ModelError(f"it must be a formula such as 'P', or a function, not {given!r}")
     names = network._scope.names
+    if given not in names and _STATISTIC.match(given):
+        raise ModelError(
+            "give just what is to be averaged, such as 'P'. A variance follows from ['P', 'P^2']."
+        )
     formula = symbol(given) if given in names else parse(given)
     return substitute(resolve(formula, names), dynamics.meanings)
 
@@ -47,7 +62,7 @@ def entries_of(network: Network, wrt: Any) -> list[str]:
     """The entries of θ that names stand for."""
     dynamics = network._dynamics
     entries: list[str] = []
-    for name in wrt if is_list(wrt) else [wrt]:
+    for name in items_of(wrt):
         if not isinstance(name, str):
             raise ModelError(f"wrt must list the names of parameters, not {name!r}")
         if name in dynamics.shapes:
@@ -62,8 +77,7 @@ def entries_of(network: Network, wrt: Any) -> list[str]:
                 f"'{name}' is derived, as {network.rules[name]}. Differentiate in what it is made "
                 f"of ({listing(sources) or 'no parameter'}), or set it to a number first."
             )
-        elif "," in name and "[" not in name:
-            names = [part.strip() for part in name.split(",")]
+        elif len(names := name.replace(",", " ").split()) > 1 and "[" not in name:
             raise ModelError(f"give several parameters as a list: wrt={names}")
         else:
             raise unknown_name("parameter", name, dynamics.shapes)
@@ -86,7 +100,8 @@ def wrt_of(
     if reasons and (wrt is not None or not entries):
         raise ModelError(f"no derivative can be taken: {listing(reasons, 4)}")
     if not entries:
-        raise ModelError("there is no parameter to differentiate in: name rates in parameters=")
+        advice = "wrt is empty" if dynamics.entries else "name rates in parameters="
+        raise ModelError(f"there is no parameter to differentiate in: {advice}")
     notes = [f"left out, as it has no derivative: {listing(reasons, 40)}"] if reasons else []
     for note in notes:
         warn(note, ModelWarning)

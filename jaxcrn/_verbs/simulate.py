@@ -2,13 +2,15 @@
 
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxcrn._calls import public
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Program
 from jaxcrn._engine.random import Stream
@@ -24,9 +26,10 @@ from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.starts import Starts
 
 
+@public
 def simulate(
     network: Network,
-    times: float | Sequence[float],
+    times: ArrayLike,
     samples: int | None = None,
     *,
     seed: Any = None,

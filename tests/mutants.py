@@ -1,0 +1,217 @@
+"""Breaks each estimator on purpose, and checks that a test notices.
+
+Usage: python -m tests.mutants [METHOD ...]
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+class Mutant(NamedTuple):
+    """`edits` maps text that stands once in the file to its replacement."""
+
+    method: str
+    fault: str
+    file: str
+    edits: dict[str, str]
+    test: str
+
+    def applied(self):
+        source = (ROOT / "jaxcrn" / self.file).read_text("utf-8")
+        for old, new in self.edits.items():
+            assert source.count(old) == 1, f"{self.file} no longer has {old!r} just once"
+            source = source.replace(old, new)
+        return source
+
+
+def _on(case, method):
+    return f"test_a_method_finds_the_exact_answer[{case}-{method}]"
+
+
+MUTANTS = [
+    Mutant(
+        "tree",
+        "drops the propensities' own curvature",
+        "_estimators/tree.py",
+        {"append(own + terms": "append(0 * own + terms"},
+        _on("product_of_parameters", "tree"),
+    ),
+    Mutant(
+        "tree",
+        "flips a quadruple's second pair",
+        "_estimators/tree.py",
+        {"* (a - b)": "* (a + b)"},
+        _on("birth_death_square", "tree"),
+    ),
+    Mutant(
+        "tree",
+        "gives a nested job its parent's stream",
+        "_estimators/tree.py",
+        {
+            "_Branches(stop_keys,": "_Branches(keys[:, None].repeat(self.stops, 1),",
+            "_Branches(random.branch(key, pick),": "_Branches(key,",
+        },
+        _on("birth_death_square", "tree"),
+    ),
+    Mutant(
+        "poisson-path",
+        "drops one of the diagonal's two cross terms",
+        "_estimators/poisson_path.py",
+        {"(1 + (first": "(1 + 0 * (first"},
+        _on("birth_death_square", "poisson-path"),
+    ),
+    Mutant(
+        "poisson-path",
+        "flips the marks of a pair's second leg",
+        "_estimators/poisson_marks.py",
+        {"Mark(key, 1.0 - 2 * leg,": "Mark(key, 1.0 + 0 * leg,"},
+        _on("birth_death_square", "poisson-path"),
+    ),
+    Mutant(
+        "poisson-path",
+        "places its first mark by the path's own stream",
+        "_estimators/poisson_marks.py",
+        {"random.uniforms(random.branch(key, 0),": "random.uniforms(random.threefry(key, 0),"},
+        _on("pure_death", "poisson-path"),
+    ),
+    Mutant(
+        "likelihood-ratio",
+        "drops the score's derivative",
+        "_estimators/likelihood_ratio.py",
+        {"terms.columns] + bend": "terms.columns] + 0 * bend"},
+        _on("birth_death_square", "likelihood-ratio"),
+    ),
+    Mutant(
+        "likelihood-ratio",
+        "flips the score's integral",
+        "_sampling/score.py",
+        {"chosen - length": "chosen + length"},
+        _on("birth_death_square", "likelihood-ratio"),
+    ),
+    Mutant(
+        "likelihood-ratio",
+        "takes its baseline from the estimate's stream",
+        "_sampling/method.py",
+        {"plan.tuning, study.pilot_stream()": "plan.tuning, study.stream"},
+        "test_pilots_never_draw_from_the_estimates_stream[likelihood-ratio]",
+    ),
+    Mutant(
+        "guided",
+        "drops the residual times the score's derivative",
+        "_estimators/guide/residual.py",
+        {"+ score.by_pair(sums.bends)": "+ 0 * score.by_pair(sums.bends)"},
+        "test_a_poor_guide_is_still_unbiased",
+    ),
+    Mutant(
+        "guided",
+        "drops the propensities' own curvature",
+        "_estimators/guide/residual.py",
+        {"+ terms.by_pair(sums.curved)": "+ 0 * terms.by_pair(sums.curved)"},
+        _on("product_of_parameters", "guided"),
+    ),
+    Mutant(
+        "guided",
+        "flips the residual's score in the gradient",
+        "_estimators/guide/residual.py",
+        {"first=source + residual": "first=source - residual"},
+        "test_a_poor_guide_is_still_unbiased",
+    ),
+    Mutant(
+        "guided",
+        "is fitted on the estimate's stream",
+        "_estimators/guided.py",
+        {"self._mesh, self._study.pilot_stream()": "self._mesh, self._study.stream"},
+        "test_pilots_never_draw_from_the_estimates_stream[guided]",
+    ),
+    Mutant(
+        "finite-difference",
+        "drops a corner",
+        "_estimators/finite_difference.py",
+        {"- values[2] + values[3]": "- values[2] + values[2]"},
+        _on("birth_death_square", "finite-difference"),
+    ),
+    Mutant(
+        "finite-difference",
+        "flips the gradient",
+        "_estimators/finite_difference.py",
+        {"gradient = (above - below)": "gradient = (below - above)"},
+        _on("birth_death_square", "finite-difference"),
+    ),
+    Mutant(
+        "finite-difference",
+        "gives a whole batch one stream",
+        "_estimators/finite_difference.py",
+        {"row(keys, sample)": "row(keys, 0 * sample)"},
+        _on("birth_death_square", "finite-difference"),
+    ),
+    Mutant(
+        "exact",
+        "drops a cross term",
+        "_estimators/master/equation.py",
+        {"Drive(target, first[b], 1 + a)": "Drive(target, 0 * first[b], 1 + a)"},
+        "test_the_master_equation_finds_the_exact_answer[birth_death_square]",
+    ),
+    Mutant(
+        "exact",
+        "flips the propensities' own curvature",
+        "_estimators/master/equation.py",
+        {"curvatures = exits.curvatures *": "curvatures = -exits.curvatures *"},
+        "test_the_master_equation_finds_the_exact_answer[product_of_parameters]",
+    ),
+    Mutant(
+        "all",
+        "draws every batch from the same keys",
+        "_engine/random.py",
+        {"first + jnp.arange(size": "0 * first + jnp.arange(size"},
+        _on("birth_death_square", "tree"),
+    ),
+]
+
+
+def is_caught(mutant, copy):
+    """By an assertion of its test. A mutant that merely crashes shows nothing."""
+    target = copy / "jaxcrn" / mutant.file
+    original = target.read_bytes()
+    target.write_text(mutant.applied(), "utf-8")
+    command = [sys.executable, "-B", "-m", "pytest", "-q", "-m", "", "--tb=line"]
+    done = subprocess.run(
+        [*command, f"tests/test_methods.py::{mutant.test}"],
+        cwd=copy,
+        env={"JAXCRN_TEST_CACHE": str(copy / "kernels"), **os.environ},
+        capture_output=True,
+        text=True,
+    )
+    target.write_bytes(original)
+    by_assertion = "AssertionError" in done.stdout or "assert " in done.stdout
+    return done.returncode == pytest.ExitCode.TESTS_FAILED and by_assertion
+
+
+def main(methods):
+    survivors = 0
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        for name in ("jaxcrn", "tests", "benchmarks"):
+            shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+        for mutant in MUTANTS:
+            if not methods or mutant.method in methods:
+                caught = is_caught(mutant, copy)
+                survivors += not caught
+                print(
+                    f"{'caught  ' if caught else 'SURVIVED'} {mutant.method} {mutant.fault}",
+                    flush=True,
+                )
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
