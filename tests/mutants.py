@@ -4,6 +4,7 @@ Usage: python -m tests.mutants [METHOD ...]
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -81,7 +82,7 @@ MUTANTS = [
         "places its first mark by the path's own stream",
         "_estimators/poisson_marks.py",
         {"random.uniforms(random.branch(key, 0),": "random.uniforms(random.threefry(key, 0),"},
-        _on("pure_death", "poisson-path"),
+        "test_few_pairs_are_still_unbiased",
     ),
     Mutant(
         "likelihood-ratio",
@@ -178,7 +179,7 @@ MUTANTS = [
 
 
 def is_caught(mutant, copy):
-    """By an assertion of its test. A mutant that merely crashes shows nothing."""
+    """By an assertion, or by a warning about its numbers. One that merely crashes shows nothing."""
     target = copy / "jaxcrn" / mutant.file
     original = target.read_bytes()
     target.write_text(mutant.applied(), "utf-8")
@@ -191,8 +192,8 @@ def is_caught(mutant, copy):
         text=True,
     )
     target.write_bytes(original)
-    by_assertion = "AssertionError" in done.stdout or "assert " in done.stdout
-    return done.returncode == pytest.ExitCode.TESTS_FAILED and by_assertion
+    noticed = re.search("AssertionError|assert |AccuracyWarning", done.stdout)
+    return done.returncode == pytest.ExitCode.TESTS_FAILED and bool(noticed)
 
 
 def main(methods):

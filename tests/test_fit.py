@@ -6,13 +6,14 @@ from unittest.mock import Mock
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import curve_fit
+from scipy.optimize import approx_fprime, curve_fit
 
 import jaxcrn as crn
 from jaxcrn._fitting.optimizers import Newton
 from tests.helpers import BIRTH_DEATH, GENE, assert_within
 
 TIMES = np.array([0.5, 1, 2, 4])
+CLOSE_TIMES = np.array([1, 1.05, 1.1, 4])
 FAR = {"b": 12.0, "d": 0.5 / 3}
 
 
@@ -44,6 +45,45 @@ def test_cells_give_the_truth_with_honest_errors():
     assert_within(scores.mean(axis=0), 1 / np.sqrt(30), [0, 0])
     assert_within(scores.std(axis=0), 1 / np.sqrt(60), [1, 1], errors=3)
     assert dict(fits[0].network.parameters) == dict(fits[0].parameters)
+
+
+def followed_cells(seed, count=400):
+    """The same cells at every time. Three times are so close that they tell much the same."""
+    generator = np.random.default_rng(seed)
+    times = CLOSE_TIMES
+    counts = [np.full(count, 3)]
+    for alive in np.exp(-0.5 * np.diff(times, prepend=0)):
+        newcomers = generator.poisson(8 * (1 - alive), count)
+        counts.append(generator.binomial(counts[-1], alive) + newcomers)
+    return {"time": times.repeat(count), "X": np.ravel(counts[1:]), "cell": [*range(count)] * 4}
+
+
+@pytest.mark.slow
+def test_cells_that_are_followed_through_time_give_honest_errors():
+    fits = [crn.fit(BIRTH_DEATH, followed_cells(seed), seed=seed) for seed in range(60)]
+    scores = np.array([(values(fit.parameters) - [4, 0.5]) / values(fit.stderr) for fit in fits])
+    assert_within(scores.std(axis=0), 1 / np.sqrt(120), [1, 1], errors=3)
+
+
+def test_labels_widen_the_errors_only_if_they_follow_cells():
+    def error(data):
+        return crn.fit(BIRTH_DEATH, data, seed=0).stderr["b"]
+
+    # What weighted least squares on the means gives, from their exact covariance.
+    alive = np.exp(-0.5 * CLOSE_TIMES)
+    variances = (3 * alive + 8) * (1 - alive)
+    onward = np.triu(variances[:, None] * alive / alive[:, None])
+    covariance = onward + np.triu(onward, 1).T
+    slopes = approx_fprime([4, 0.5], lambda theta: mean(CLOSE_TIMES, *theta))
+    weighted = slopes.T / variances
+    of_b = np.linalg.solve(weighted @ slopes, weighted)[0]
+    widening = np.sqrt(of_b @ covariance @ of_b / (of_b**2 @ variances))
+
+    followed = followed_cells(0)
+    unlabelled = {"time": followed["time"], "X": followed["X"]}
+    assert error(followed) / error(unlabelled) == pytest.approx(widening, rel=0.1)
+    assert widening > 1.25
+    assert error(cells(0) | {"cell": followed["cell"]}) == error(cells(0))
 
 
 @pytest.mark.parametrize("errors_given", [True, False])

@@ -115,6 +115,16 @@ def test_lists_of_times_and_observables_that_read_parameters(method):
     assert_orders(found, exact, 0.1, slack=0.0025 if found.biased else 1e-7)
 
 
+def test_few_pairs_are_still_unbiased():
+    """With many pairs for each path, a fault in where the first one starts could hide."""
+    case = CASES["pure_death"]
+    method = crn.PoissonPath(pairs=1)
+    found = crn.gradient(
+        case.network, case.observable, case.time, method=method, samples=10**6, seed=0
+    )
+    assert_orders(found, case.exact, 0.005)
+
+
 def test_a_poor_guide_is_still_unbiased():
     """A good guide leaves so little to the likelihood ratio that a fault there could hide."""
     case = CASES["birth_death_square"]

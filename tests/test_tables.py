@@ -105,6 +105,23 @@ def test_a_table_that_cannot_be_read_names_the_cause(write, content, cause):
         columns(write("data.csv", content))
 
 
+def test_labels_name_a_cell_only_if_they_tell_the_rows_of_a_time_apart(write):
+    def subjects(header, *labels):
+        rows = (
+            f"{label},{row}"
+            for label, row in zip(labels, ["1,5", "1,6", "2,8", "2,7"], strict=True)
+        )
+        found = read_table(
+            write("data.csv", "\n".join([f"{header},time,P", *rows])), NAMES
+        ).subjects
+        return None if found is None else found.tolist()
+
+    assert subjects("cell", "a", "b", "a", "b") == [0, 1, 1, 0]
+    assert subjects("row,run,cell", "1,1,1", "2,2,1", "3,1,1", "4,2,1") == [0, 1, 1, 0]
+    assert subjects("row", 1, 2, 3, 4) is None
+    assert subjects("replicate", 1, 1, 1, 2) is None
+
+
 def test_a_column_of_text_is_left_out_with_a_warning(write):
     with pytest.warns(crn.ModelWarning, match="'strain'"):
         assert columns(write("data.csv", "time,strain,P\n1,wild,2\n")) == [1, 2]

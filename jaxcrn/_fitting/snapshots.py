@@ -1,7 +1,8 @@
 """The objective for single cells: their first and second moments, weighted by their covariance."""
 
 from collections.abc import Callable, Mapping
-from itertools import combinations_with_replacement
+from functools import partial
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,27 @@ from jaxcrn._fitting.objective import NOTHING_TO_FIT, Objective, Term
 from jaxcrn._formats.table import Table
 
 _MOST_CROSSED = 4  # columns; beyond that, products of two are left out
+_CLEARLY_ALIKE = 3.5  # standard errors
 
 _Cells = Mapping[str, np.ndarray]  # at one time, where NaN is a value that was not measured
 
 
 class _Block(NamedTuple):
-    """The part of an objective that one time makes. `weights` is [residual, term]."""
+    """The part of an objective that one time makes.
+
+    Attributes:
+        weights: [residual, term]
+        shares: [residual, cell], what each cell adds to the noise of the target.
+    """
 
     weights: np.ndarray
     target: np.ndarray
     noise: np.ndarray
+    shares: np.ndarray
+
+    @staticmethod
+    def empty(terms: int, cells: int) -> "_Block":
+        return _Block(np.zeros((0, terms)), np.zeros(0), np.zeros((0, 0)), np.zeros((0, cells)))
 
 
 def has_cells(table: Table) -> bool:
@@ -44,7 +56,7 @@ def of_cells(table: Table, simulated: Callable[[str], np.ndarray] | None = None)
         cells = {name: values[table.times == time] for name, values in table.values.items()}
         counts = {name: np.sum(~np.isnan(values)) for name, values in cells.items()}
         if time == 0 or not any(counts.values()):
-            blocks.append(_Block(np.zeros((0, len(terms))), np.zeros(0), np.zeros((0, 0))))
+            blocks.append(_Block.empty(len(terms), np.sum(table.times == time)))
         elif lone := [name for name, count in counts.items() if count == 1]:
             raise ModelError(
                 f"'{lone[0]}' has one value at time {time:g}. Give one row of means for every "
@@ -53,11 +65,42 @@ def of_cells(table: Table, simulated: Callable[[str], np.ndarray] | None = None)
         else:
             others = {name: simulated(name)[:, index] for name in names} if simulated else None
             blocks.append(_at_one_time(terms, cells, others))
-    weights, targets, noises = zip(*blocks, strict=True)
+    weights, targets, noises, shares = zip(*blocks, strict=True)
     target = np.concatenate(targets)
     if not len(target):
         raise ModelError(NOTHING_TO_FIT)
-    return Objective(times, terms, block_diag(*weights), target, block_diag(*noises))
+    noise = block_diag(*noises)
+    if table.subjects is not None and _are_followed(table, table.subjects):
+        rows = (table.times == time for time in times)
+        by_subject = np.vstack(list(map(partial(_spread, table.subjects), shares, rows)))
+        same_time = block_diag(*map(np.ones_like, noises)) != 0
+        noise = np.where(same_time, noise, by_subject @ by_subject.T)
+    return Objective(times, terms, block_diag(*weights), target, noise)
+
+
+def _spread(subjects: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """From a last axis over some rows to one over all subjects, with 0 for the others."""
+    spread = np.zeros((*values.shape[:-1], subjects.max() + 1))
+    spread[..., subjects[rows]] = values
+    return spread
+
+
+def _are_followed(table: Table, subjects: np.ndarray) -> bool:
+    """Whether rows with one label resemble each other from one time to the next.
+
+    Snapshots of different cells are often numbered 1, 2, 3 at every time too.
+    """
+    for values in table.values.values():
+        deviations = []
+        for time in np.unique(table.times):
+            rows = (table.times == time) & ~np.isnan(values)
+            if rows.any() and values[rows].std() > 0:
+                scores = (values[rows] - values[rows].mean()) / values[rows].std()
+                deviations.append(_spread(subjects, scores, rows))
+        products = np.array([earlier * later for earlier, later in pairwise(deviations)])
+        if abs(products.sum()) > _CLEARLY_ALIKE * np.linalg.norm(products):
+            return True
+    return False
 
 
 def _terms(names: list[str]) -> list[Term]:
@@ -94,7 +137,7 @@ def _at_one_time(terms: list[Term], cells: _Cells, others: _Cells | None) -> _Bl
         assumed = (1 - shrinkage) * noise + shrinkage * np.diag(np.diag(noise))
     whiten = _whitener(assumed)
     target = whiten @ (means - constant[used])
-    return _Block(whiten @ linear[used], target, whiten @ noise @ whiten.T)
+    return _Block(whiten @ linear[used], target, whiten @ noise @ whiten.T, whiten @ deviations)
 
 
 def _centring(terms: list[Term], centre: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:

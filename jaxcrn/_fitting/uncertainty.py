@@ -71,7 +71,9 @@ def _misfit(search: Search, scatter: float, spare: int) -> str | None:
     if not noise.any():
         missed = scatter - 8 * residuals.loss_error > 1
         return "the targets cannot all be met: these values come closest" if missed else None
-    if spare > 0 and chi2.sf(scatter - 6 * residuals.loss_error, spare) < 1e-5:
+    # Residuals that move together count as fewer, larger ones (Satterthwaite's approximation).
+    size = max(np.sum(noise**2) / np.trace(noise), 1)
+    if spare > 0 and chi2.sf((scatter - 6 * residuals.loss_error) / size, spare / size) < 1e-5:
         return (
             f"the model fits poorly (χ² = {scatter:.3g} on {spare} degrees of freedom). It may be "
             "the wrong model, or a local minimum: try another start."

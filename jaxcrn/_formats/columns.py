@@ -10,7 +10,8 @@ from jaxcrn._formats.numerals import is_missing, looks_numeric
 from jaxcrn._text import listing, quoted
 
 _LABELS = re.compile(
-    r"(samples?|cells?|rep(licate)?s?|runs?|rows?|index|#|no\.?)?[ _]?(id|number)?|unnamed: \d+",
+    r"(samples?|cells?|paths?|tracks?|trajectory|rep(licate)?s?|runs?|rows?|index|#|no\.?)?"
+    r"[ _]?(id|number)?|unnamed: \d+",
     re.I,
 )
 _ERROR_SUFFIX = re.compile(r"[_ ](se|sem|stderr)$", re.I)
@@ -28,10 +29,26 @@ class Role(NamedTuple):
 TIME = Role("time")
 
 
-def roles_of(cells: Cells, names: Collection[str]) -> dict[Role, int]:
-    """The column of the time, and then of each name's value and standard error."""
+class Layout(NamedTuple):
+    """Where things stand in a table.
+
+    Attributes:
+        roles: The column of the time, and then of each name's value and standard error.
+        labels: The columns that number rows or cells.
+    """
+
+    roles: dict[Role, int]
+    labels: list[int]
+
+
+def is_label(title: object) -> bool:
+    return isinstance(title, str) and bool(_LABELS.fullmatch(title))
+
+
+def layout_of(cells: Cells, names: Collection[str]) -> Layout:
     clocks = _clocks(cells.header, names)
     found: dict[Role, int] = {}
+    labels = []
     of_text = []
     for column, title in enumerate(cells.header):
         content = [row[column] for _, row in cells.rows if column < len(row)]
@@ -42,8 +59,8 @@ def roles_of(cells: Cells, names: Collection[str]) -> dict[Role, int]:
             if found.setdefault(role, column) != column:
                 first = cells.header[found[role]]
                 raise ModelError(f"the columns '{first}' and '{title}' hold the same thing")
-        elif _LABELS.fullmatch(title) and (title or column == 0):
-            continue
+        elif is_label(title) and (title or column == 0):
+            labels.append(column)
         elif not any(map(looks_numeric, content)):
             of_text.append(title)
         elif not title:
@@ -55,7 +72,7 @@ def roles_of(cells: Cells, names: Collection[str]) -> dict[Role, int]:
     if of_text:
         warn(f"left out the columns of text {quoted(of_text)}", ModelWarning)
     order = [TIME, *(Role(kind, name) for name in names for kind in ("value", "error"))]
-    return {role: found[role] for role in order if role in found}
+    return Layout({role: found[role] for role in order if role in found}, labels)
 
 
 def _clocks(header: list[str], names: Collection[str]) -> list[int]:

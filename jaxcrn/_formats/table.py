@@ -1,7 +1,7 @@
 """Reads measurements from a file, a DataFrame or a dict of columns."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +9,21 @@ import numpy as np
 from jaxcrn._errors import ModelError, located
 from jaxcrn._files import as_path
 from jaxcrn._formats.cells import Cells, is_time, read_cells
-from jaxcrn._formats.columns import TIME, roles_of
+from jaxcrn._formats.columns import TIME, is_label, layout_of
 from jaxcrn._formats.numerals import decimal_mark, is_missing, number_in
 from jaxcrn._text import listing
 
 
 class Table(NamedTuple):
-    """Rows are sorted, so that their order in the source changes nothing. NaN is an empty cell."""
+    """Rows are sorted, so that their order in the source changes nothing. NaN is an empty cell.
+
+    `subjects` numbers the cell that each row was measured in, if the table labels them.
+    """
 
     times: np.ndarray
     values: dict[str, np.ndarray]
     errors: dict[str, np.ndarray]
+    subjects: np.ndarray | None = None
 
 
 def read_table(
@@ -41,8 +45,10 @@ def read_table(
 
 
 def _in_memory(source: Any) -> Cells:
-    if hasattr(source, "reset_index") and any(map(is_time, source.index.names)):
-        source = source.reset_index()
+    if hasattr(source, "reset_index"):
+        titles = source.index.names
+        if any(is_time(title) or is_label(title) for title in titles):
+            source = source.reset_index(allow_duplicates=True)
     is_frame = hasattr(source, "columns") and hasattr(source, "items")
     if not (is_frame or isinstance(source, Mapping)):
         kind = type(source).__name__
@@ -57,25 +63,42 @@ def _in_memory(source: Any) -> Cells:
 
 
 def _table(cells: Cells, names: Collection[str], decimal: str | None) -> Table:
-    roles = roles_of(cells, names)
+    roles, labels = layout_of(cells, names)
     _check_widths(cells)
-    grid = [
-        (place, [row[column] if column < len(row) else None for column in roles.values()])
+    rows = [
+        (place, row)
         for place, row in cells.rows
+        if not all(map(is_missing, _at(row, roles.values())))
     ]
-    grid = [(place, row) for place, row in grid if not all(map(is_missing, row))]
-    if not grid:
+    if not rows:
         raise ModelError("there are no rows of data")
+    grid = [(place, _at(row, roles.values())) for place, row in rows]
     decimal = decimal or decimal_mark(grid, cells.delimiter)
     titles = [cells.header[column] for column in roles.values()]
     numbers = np.array([_numbers(place, row, titles, decimal) for place, row in grid])
-    in_order = numbers[np.lexsort(numbers.T[::-1])]
-    columns = dict(zip(roles, in_order.T, strict=True))
+    order = np.lexsort(numbers.T[::-1])
+    columns = dict(zip(roles, numbers[order].T, strict=True))
+    labelled = np.array([list(map(str, _at(row, labels))) for _, row in rows])
     return Table(
         times=columns[TIME],
         values={role.name: column for role, column in columns.items() if role.kind == "value"},
         errors={role.name: column for role, column in columns.items() if role.kind == "error"},
+        subjects=_subjects(labelled[order], columns[TIME]),
     )
+
+
+def _at(row: list[Any], columns: Iterable[int]) -> list[Any]:
+    return [row[column] if column < len(row) else None for column in columns]
+
+
+def _subjects(labels: np.ndarray, times: np.ndarray) -> np.ndarray | None:
+    """From [row, column]. None unless they tell apart all the rows of each time."""
+    repeating = [column for column in labels.T if len(set(column)) < len(column)]
+    if not repeating:  # they only number the rows
+        return None
+    _, subjects = np.unique(np.transpose(repeating), axis=0, return_inverse=True)
+    subjects = subjects.ravel()
+    return subjects if len(set(zip(subjects, times, strict=True))) == len(times) else None
 
 
 def _check_widths(cells: Cells) -> None:
