@@ -53,6 +53,14 @@ def test_a_hessian_is_a_labelled_matrix_or_json(run, tmp_path):
     assert "hessian" in errors
 
 
+@pytest.mark.filterwarnings("default::jaxcrn.AccuracyWarning")
+def test_a_timeout_is_a_warning_in_the_words_of_the_command_line(run):
+    status, text, errors = run("hessian m.ant --observe X^2 --time 3 --method tree --timeout 0")
+    assert status == 0
+    assert "Raise --timeout" in errors
+    assert "--rtol" in text
+
+
 def test_lists_and_settings(run):
     _, text, _ = run(
         "gradient m.ant --observe 'max(X, 0),2*X' --time 0,2 --wrt b --set X=0,d=0 "

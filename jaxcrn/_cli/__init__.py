@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = partial(_show_warning, parser)
             from jaxcrn._cli.commands import run
 
-            return run(options)
+            return run(options, parser.in_flags)
     except Error as error:
         print(f"jaxcrn: error: {parser.in_flags(str(error))}", file=sys.stderr)
         return Status.MISTAKE

@@ -4,6 +4,8 @@ import json
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +28,13 @@ _DEFAULT_POINTS = 101
 _MOST_POINTS = 10**7
 
 
-def run(options: Namespace) -> Status:
+def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
+    """`in_flags` rewords advice for the command line."""
     picture = _picture(options)
     _check_distinct_files(options)
     network = _with_settings(jaxcrn.load(options.model, options.system_size), options.set)
     if options.command == "info":
-        _show_model(network, options.json)
+        _show_model(network, options.json, in_flags)
         return Status.DONE
 
     cache.enable()
@@ -42,6 +45,8 @@ def run(options: Namespace) -> Status:
     except Interrupted as interruption:
         result = interruption.result
         status = Status.INTERRUPTED
+    if hasattr(result, "notes"):
+        result = replace(result, notes=tuple(map(in_flags, result.notes)))
     print(json.dumps(_fields(result, options)) if options.json else result, flush=True)
     if getattr(options, "output", None):
         print(f"jaxcrn: wrote {options.output}", file=sys.stderr)
@@ -70,8 +75,9 @@ def _draw(result: Any, picture: Path) -> None:
     print(f"jaxcrn: wrote {picture}", file=sys.stderr)
 
 
-def _show_model(network: Network, as_json: bool) -> None:
+def _show_model(network: Network, as_json: bool, in_flags: Callable[[str], str]) -> None:
     model = network.to_dict()
+    model["notes"] = list(map(in_flags, network.notes))
     for name, reason in obstacles(network, {}, order=1).items():
         model["notes"].append(f"no derivative in '{name}': it {reason}")
     print(json.dumps(model) if as_json else description.as_text(model))

@@ -49,7 +49,8 @@ def assess(search: Search) -> Uncertainty:
     simulation = of_estimates + np.outer(search.leftover, search.leftover)
 
     loose = _readable(local.directions[:, ~fixed].T)
-    notes += [_describe(direction, search.space.names) for direction in loose]
+    where = "at these values, " if search.verdict else ""  # it may be otherwise at the best fit
+    notes += [where + _describe(direction, search.space.names) for direction in loose]
     if np.isnan(noise).any():
         notes.append("there are no more values than parameters, so errors need _se columns")
     if misfit := _misfit(search, scatter, spare):
