@@ -29,9 +29,8 @@ def _optimizers() -> str:
     def arrival(result: crn.Fit) -> float:
         """When every parameter first came within a standard error of the best fit."""
         for step in result.history:
-            if all(
-                abs(x - best.parameters[n]) < best.stderr[n] for n, x in step.parameters.items()
-            ):
+            gaps = {name: abs(step.parameters[name] - best.parameters[name]) for name in best.names}
+            if all(gap < best.stderr[name] for name, gap in gaps.items()):
                 return step.seconds
         return np.inf
 

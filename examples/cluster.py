@@ -10,8 +10,7 @@ if "SLURM_STEP_NUM_TASKS" in os.environ:
     jax.distributed.initialize()  # it finds the other tasks through Slurm
 
 # Every process makes the same call and gets the same result.
-hessian = crn.hessian(
-    crn.load("toggle"), "U", time=10, samples=100_000, seed=0, checkpoint="toggle.checkpoint"
-)
+toggle = crn.load("toggle")
+hessian = crn.hessian(toggle, "U", time=10, samples=100_000, seed=0, checkpoint="toggle.checkpoint")
 if jax.process_index() == 0:
     print(hessian)

@@ -167,6 +167,15 @@ def test_means_of_the_protein_cannot_tell_transcription_from_translation():
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["stderr"]["km"] is None
 
 
+def test_a_model_that_cannot_fit_says_so_and_keeps_the_datas_weights():
+    """Its cells never exceed their start, so weights from them would make the loss leap."""
+    options = {"parameters": {"b": 0.01, "d": 2}, "bounds": {"b": (None, 0.01)}, "seed": 0}
+    with pytest.warns(crn.AccuracyWarning):
+        fit = crn.fit(BIRTH_DEATH, cells(0), **options)
+    assert any("fits poorly" in note for note in fit.notes)
+    assert fit.loss < fit.history[0].loss
+
+
 def test_a_fit_converts_and_plots():
     fit = crn.fit(BIRTH_DEATH, cells(0), seed=0)
     assert fit.to_pandas().loc["b", "low"] < fit.parameters["b"] < fit.to_pandas().loc["b", "high"]

@@ -3,11 +3,13 @@
 import argparse
 import difflib
 import re
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import Any, ClassVar, NoReturn
 
 from jaxcrn import __version__
 from jaxcrn._estimators.registry import METHODS
+from jaxcrn._text import listing
 
 _EXAMPLES = {
     "info": "jaxcrn info gene",
@@ -37,9 +39,7 @@ class Parser(argparse.ArgumentParser):
         if found := re.match(r"unrecognized arguments: ([^\s=]+)", message):
             message += _suggestion(found[1], self.flags)
         elif found := re.match(r"argument COMMAND: invalid choice: '(.*?)'", message):
-            advice = (
-                _suggestion(found[1], set(_EXAMPLES)) or f". Choose from {', '.join(_EXAMPLES)}."
-            )
+            advice = _suggestion(found[1], _EXAMPLES) or f". Choose from {listing(_EXAMPLES)}."
             message = f"unknown command '{found[1]}'{advice}"
         self.exit(Status.MISTAKE, f"jaxcrn: error: {message}\nSee '{self.prog} --help'.\n")
 
@@ -54,7 +54,7 @@ class Parser(argparse.ArgumentParser):
         return re.sub(r"\b(\w+)=(?:'([\w.-]+)'|(?![\w'\[{]))", reworded, message)
 
 
-def _suggestion(word: str, known: set[str]) -> str:
+def _suggestion(word: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, sorted(known), n=1, cutoff=0.7)
     return f". Did you mean {close[0]}?" if close and close[0] != word else ""
 
@@ -182,7 +182,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _methods() -> str:
-    return f"auto (default), {', '.join(sorted(METHODS))}"
+    return f"auto (default), {listing(sorted(METHODS))}"
 
 
 def _model_flags(parser: argparse.ArgumentParser) -> None:

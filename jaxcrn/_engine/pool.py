@@ -226,9 +226,8 @@ class _Loop:
         def next_job(seat: _Seat, number: Array) -> tuple[_Seat, Array, Array]:
             return self._seat(pool.issued + number), seat.job, seat.lane.counter
 
-        seated, counters, finished = serve(
-            seated.slot == self.stops, seated, pool.counters, next_job
-        )
+        at_the_end = seated.slot == self.stops
+        seated, counters, finished = serve(at_the_end, seated, pool.counters, next_job)
         issued = pool.issued + finished  # which is also the pool's width plus the jobs finished
         return pool._replace(
             seats=seated,

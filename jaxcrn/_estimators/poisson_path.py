@@ -105,12 +105,11 @@ class PoissonSampler(Sampler):
         problem = self.problem
         intervals = Intervals(problem, inputs, constants, legs=jobs.state.shape[1])
         derivatives = Derivatives(problem.terms, second)
+        pick = jax.vmap(partial(self._pick, derivatives, constants, inputs))
 
         def take(marks: Marks, sums: Array) -> tuple[Array, Report]:
             mark = marks.content
-            index, weight, legs = jax.vmap(partial(self._pick, derivatives, constants, inputs))(
-                mark
-            )
+            index, weight, legs = pick(mark)
             job = jnp.where(jnp.arange(len(index)) < marks.length, marks.job, len(sums))
             pairs = inputs.nested(mark.key, marks.length, mark.time, legs)
             if second:

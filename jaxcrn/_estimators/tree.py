@@ -236,9 +236,8 @@ class TreeSampler(Sampler):
         offset = random.uniform(pair.key, 0)[:, None]
         places = pair.place[:, None] + (jnp.arange(self.stops) + offset) / self.stops
         stops = _Stops.at(places, inputs.times)
-        records, report = pool.run(
-            program, inputs.nested(pair.key, count, start, legs, stops.times)
-        )
+        jobs = inputs.nested(pair.key, count, start, legs, stops.times)
+        records, report = pool.run(program, jobs)
         gaps = problem.gaps(inputs, start, *_pick(records, stops.of_outputs))
         states, reached = _pick(records, stops.of_branches)
         branches = self._branch(inputs, pair.key, places, states, reached, curved=False)

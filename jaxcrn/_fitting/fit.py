@@ -89,9 +89,8 @@ def fit(
 
     if targets is None:
         table = read_table(data, [*network.species, *network.rules], decimal, encoding, sheet)
-        goal = (
-            snapshots.of_cells(table) if snapshots.has_cells(table) else objective.of_means(table)
-        )
+        objective_of = snapshots.of_cells if snapshots.has_cells(table) else objective.of_means
+        goal = objective_of(table)
     else:
         table = _table_of(targets, time)
         goal = objective.of_targets(table)

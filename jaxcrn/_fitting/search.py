@@ -16,6 +16,7 @@ from jaxcrn._verbs.progress import Progress
 
 _TOLERANCE = 0.01  # of loss for each parameter, which is 0.14 standard errors
 _NEAR = 100  # times the tolerance or the noise: a gain under this makes samples start to grow
+_POOR_FIT = 25  # a mean square residual, in the data's standard errors
 
 
 class Search:
@@ -103,7 +104,9 @@ class Search:
         noise = sum(local.noise_costs(free))
         if gain > _NEAR * max(noise, tolerance):
             return False
-        if self._refine:
+        # Weights from a model that is far from the data would be worse than the data's own.
+        is_plausible = 2 * (local.residuals.loss - gain) < _POOR_FIT * len(self.objective.target)
+        if self._refine and is_plausible:
             self.objective = self._refine(end)
             self._refine = None
             residuals = Residuals(self.objective, local.residuals.means)

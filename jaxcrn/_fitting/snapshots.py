@@ -40,9 +40,11 @@ def has_cells(table: Table) -> bool:
 
 
 def of_cells(table: Table, simulated: Callable[[str], np.ndarray] | None = None) -> Objective:
-    """Weights from the data's own covariance bias a fit, since they share its noise.
+    """Each moment is weighted by its own error, or all by the covariance of `simulated` cells.
 
-    So once the model is close, `simulated(name)` [cell, time] gives cells to take them from.
+    The first suits a start that is far off, where correlations would bend the loss into valleys
+    with minima of their own. It biases a fit, though, since the weights share the data's noise. So
+    once the model is close, `simulated(name)` [cell, time] gives cells to take the weights from.
     """
     from scipy.linalg import block_diag
 
@@ -132,9 +134,8 @@ def _at_one_time(terms: list[Term], cells: _Cells, others: _Cells | None) -> _Bl
     if others:
         shares = present / counts[:, None]
         assumed = np.atleast_2d(np.cov(moments(others)[used])) * (shares @ shares.T) + floor
-    else:  # few cells cannot show many correlations
-        shrinkage = len(means) / (len(means) + counts.min())
-        assumed = (1 - shrinkage) * noise + shrinkage * np.diag(np.diag(noise))
+    else:
+        assumed = np.diag(np.diag(noise))
     whiten = _whitener(assumed)
     target = whiten @ (means - constant[used])
     return _Block(whiten @ linear[used], target, whiten @ noise @ whiten.T, whiten @ deviations)

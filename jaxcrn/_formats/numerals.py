@@ -37,9 +37,8 @@ def decimal_mark(rows: Iterable[tuple[str, list[Any]]], delimiter: str) -> str:
     proofs: dict[str, str] = {}  # by mark, a number that reads only with it
     unclear: dict[str, str] = {}
     for place, row in rows:
-        for text in (
-            _plain(cell) for cell in row if isinstance(cell, str) and not is_missing(cell)
-        ):
+        texts = [_plain(cell) for cell in row if isinstance(cell, str) and not is_missing(cell)]
+        for text in texts:
             marks = [mark for mark in ".," if mark in text]
             readings = [mark for mark in ".," if _pattern(mark).fullmatch(text)]
             if len(readings) == 1:

@@ -133,9 +133,8 @@ def _side(text: str) -> dict[str, int]:
 
 def _whole_numbers(amounts: Mapping[str, Any]) -> dict[str, int]:
     for name, amount in amounts.items():
-        if not (
-            isinstance(amount, Real) and 0 <= float(amount) < 2**31 and float(amount).is_integer()
-        ):
+        is_whole = isinstance(amount, Real) and float(amount).is_integer()
+        if not (is_whole and 0 <= amount < 2**31):
             raise ModelError(
                 f"the stoichiometry of '{name}' is {amount}: it must be a whole number "
                 "from 0 to 2^31 - 1"

@@ -79,9 +79,8 @@ class Launcher:
 
         def launch(group: list) -> _Flight:
             bound = self._bind(kernel, static, shared, group, devices)
-            return _Flight(
-                group, self._limit, threads.submit(_execute, *bound, len(group), devices)
-            )
+            outcomes = threads.submit(_execute, *bound, len(group), devices)
+            return _Flight(group, self._limit, outcomes)
 
         def has_passed(flight: _Flight) -> bool:
             reports = (report for _, report in flight.outcomes.result())

@@ -68,9 +68,9 @@ class Score(Tally):
         weight = jnp.where((group.rate(state, theta, time) == 0) & (length > 0), np.nan, weight)
 
         def weighed(sums: list[Array], derivatives: list[Array]) -> list[Array]:
-            return jax.tree.map(
-                lambda s, d: jnp.where(d != 0, s + weight * d, s), sums, derivatives
-            )
+            """A derivative of zero adds nothing, even where the weight is NaN."""
+            pairs = zip(sums, derivatives, strict=True)
+            return [jnp.where(new != 0, old + weight * new, old) for old, new in pairs]
 
         scores, bends = sums
         slopes = group.slopes(state, theta, time)

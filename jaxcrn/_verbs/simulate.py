@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -114,15 +115,14 @@ class _Run:
         check_memory(24 * total, "the log of firings", "Ask for fewer samples or a shorter time.")
         offsets = np.cumsum(events) - events
         windows = list(_windows(events, self.walk.capacity))
-        batches = (
-            self._batch(Span(samples.start, len(samples)))._replace(
-                offsets=self._padded(offsets, samples.start) - stretch.start
-            )
-            for samples, stretch in windows
-        )
+
+        def batch(samples: range, stretch: slice) -> walks.Batch:
+            in_window = self._padded(offsets, samples.start) - stretch.start
+            return self._batch(Span(samples.start, len(samples)))._replace(offsets=in_window)
+
         times = np.empty(total)
         reactions = np.empty(total, np.int64)
-        results = self.launcher.map(walks.firings, self.walk, self.shared, batches)
+        results = self.launcher.map(walks.firings, self.walk, self.shared, starmap(batch, windows))
         for (_, stretch), log in zip(windows, results, strict=True):
             length = stretch.stop - stretch.start
             times[stretch], reactions[stretch] = (column[:length] for column in log)

@@ -86,9 +86,8 @@ class _Equation:
         self.states = states
         self.directions = directions
         count = len(directions)
-        self.pairs = (
-            list(combinations_with_replacement(range(count), 2)) if problem.order == 2 else []
-        )
+        pairs = combinations_with_replacement(range(count), 2)
+        self.pairs = list(pairs) if problem.order == 2 else []
         self.height = 1 + count + len(self.pairs)
 
     def run(self) -> tuple[np.ndarray, list[_Leak]]:

@@ -88,9 +88,8 @@ class StateSet:
 
     def _each(self, function: Any, states: np.ndarray, time: float) -> Any:
         """In padded chunks of one size, so that it is compiled once."""
-        size = self.problem.target.capacity(
-            256, len(self.problem.dynamics.laws) * states.shape[1], share=0.5
-        )
+        targets = len(self.problem.dynamics.laws) * states.shape[1]
+        size = self.problem.target.capacity(256, targets, share=0.5)
         shared = self.inputs.theta, np.float64(time)
         padding = np.tile(self.inputs.state, (size - len(states) % size, 1))
         padded = np.concatenate([states, padding])
