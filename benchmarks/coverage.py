@@ -1,4 +1,4 @@
-"""How often 95% intervals of `auto`'s Hessian cover the exact value."""
+"""How often 95% intervals of a Hessian cover the exact value."""
 
 import warnings
 from typing import Any
@@ -11,6 +11,10 @@ from benchmarks.cases import CASES, Case
 
 SEEDS = 200
 GOALS = {"samples=2000": {"samples": 2000}, "rtol=0.02": {"rtol": 0.02}}
+ROWS = {
+    **{name: (name, "auto") for name in ("toggle", "sir", "dimer")},
+    "sir, forced to `Guided(degree=6)`": ("sir", crn.Guided(degree=6)),
+}
 
 
 def _covered(case: Case, goal: dict[str, Any], seeds: range) -> str:
@@ -21,15 +25,16 @@ def _covered(case: Case, goal: dict[str, Any], seeds: range) -> str:
     return f"{np.mean((gaps <= 1.96 * errors)[errors > 0]):.1%}"
 
 
-def _row(name: str) -> list[str]:
+def _row(label: str) -> list[str]:
+    name, method = ROWS[label]
     cells = (
-        _covered(CASES[name], goal, range(index * SEEDS, (index + 1) * SEEDS))
+        _covered(CASES[name], goal | {"method": method}, range(index * SEEDS, (index + 1) * SEEDS))
         for index, goal in enumerate(GOALS.values())
     )
-    return [name, *cells]
+    return [label, *cells]
 
 
 def main(write: bool) -> None:
     warnings.simplefilter("ignore", crn.AccuracyWarning)
-    rows = report.shown(map(_row, ("toggle", "sir", "dimer")))
+    rows = report.shown(map(_row, ROWS))
     report.publish("coverage", report.table(["", *GOALS], rows), write=write)

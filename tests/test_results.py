@@ -81,7 +81,7 @@ def test_an_estimate_converts_and_says_everywhere_that_it_is_biased(tmp_path):
 @given(st.floats(-1e12, 1e12), st.floats(1e-12, 1e12))
 def test_a_printed_value_is_as_precise_as_its_error(value, error):
     shown, shown_error = map(float, with_error(value, error).split(" ± "))
-    assert abs(shown - value) <= 0.051 * error + 1e-6 * abs(value)
+    assert abs(shown - value) <= 0.051 * error + 1e-14 * abs(value)
     assert shown_error == pytest.approx(error, rel=0.051)
 
 

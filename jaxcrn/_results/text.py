@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from jaxcrn._text import printable
 
-_MOST_DIGITS = 8
+_MOST_PLAIN_DIGITS = 8  # beyond these, the error is written with an exponent
+_MOST_DIGITS = 15
 _GUTTER = "   "
 
 
@@ -38,9 +39,9 @@ def with_error(value: float, error: float) -> str:
         return f"{value + 0.0:.6g} ± {error:g}"
     size = math.floor(math.log10(max(abs(value), error)))
     place = math.floor(math.log10(error)) - 1
-    if size - place >= _MOST_DIGITS or not -4 <= size < 7:
+    if size - place >= _MOST_PLAIN_DIGITS or not -4 <= size < 7:
         shown = round(value, -place) + 0.0
-        digits = min(max(size - place + 1, 1), _MOST_DIGITS - 1)
+        digits = min(max(size - place + 1, 1), _MOST_DIGITS)
         return f"{shown:.{digits}g} ± {error:.2g}"
     decimals = max(-place, 0)
     return f"{round(value, -place) + 0.0:.{decimals}f} ± {round(error, -place):.{decimals}f}"
