@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 from jax.experimental import serialize_executable
 
 from jaxcrn._errors import ModelError
@@ -72,4 +72,4 @@ def _context() -> str:
     processor = platform.node()
     with suppress(OSError, IndexError):
         processor = re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[0]
-    return f"{source.hexdigest()} {jax.__version__} {jaxlib.__version__} {processor}"
+    return f"{source.hexdigest()} {jax.__version__} {jaxlib.version.__version__} {processor}"

@@ -17,6 +17,7 @@ from jaxcrn._text import listing, quoted
 from jaxcrn._verbs.accuracy import Accuracy
 
 _DOMINANT_SHARE = 0.3  # of an entry's variance, from one sample
+_NEGLIGIBLE_ERROR = 0.003  # of the largest entry
 _FEWEST_FOR_DOMINANCE = 100  # samples; with fewer, one would often have that share by chance
 _ARITHMETIC = ("symbol", "number", "add", "mul", "neg", "div")
 _MIXTURES = 64
@@ -51,8 +52,8 @@ class Doubts:
                 f"the reactions of {quoted(rare)} were too rare in {count} for this method, so "
                 "those error bars are too small. Use method='tree', or more samples."
             )
-        lumps = np.argwhere(self._dominated(moments, least_shift=0.01))
-        if entries := dict.fromkeys(map(self._entry_name, lumps)):
+        lumps = self._dominated(moments, least_shift=0.01) & ~self._negligible(moments)
+        if entries := dict.fromkeys(map(self._entry_name, np.argwhere(lumps))):
             notes.append(
                 f"a few samples dominate {listing(entries, 4)}, so the error bar is itself "
                 "uncertain. Use more samples."
@@ -81,6 +82,14 @@ class Doubts:
         matters = peak / moments.samples > least_shift * abs(top.mean) + 10 * floor
         dominant = peak**2 > _DOMINANT_SHARE * top.squares
         return dominant & matters & (moments.samples >= _FEWEST_FOR_DOMINANCE)
+
+    def _negligible(self, moments: Moments) -> np.ndarray:
+        """The entries whose error is nothing beside the largest for their time and observable."""
+        top = self.study.split(moments).orders[-1]
+        weights = self.study.weights[self.problem.order]
+        sizes = abs(top.mean) * weights
+        largest = sizes.max(axis=2, keepdims=True) if self.problem.order else sizes
+        return top.stderr * weights < _NEGLIGIBLE_ERROR * largest
 
     def _unseen(self, moments: Moments, at_every_time: bool = False) -> list[str]:
         """The observables that could vary at some time, and did not in any sample."""
