@@ -19,6 +19,7 @@ from benchmarks import report
 from benchmarks.cases import CASES
 from jaxcrn._runtime.launcher import Launcher
 
+_ON_TWO_CORES = (("gene", 8192), ("gene", 65_536), ("vilar", 8192))
 _NESTED = (("gene", "tree", 2000), ("gene", "poisson-path", 100), ("sir", "tree", 20_000))
 _MEMORY = """
 import sys, jaxcrn as crn
@@ -96,11 +97,12 @@ def _rows() -> Iterator[list[str]]:
         simulate = partial(crn.simulate, case.network, samples=8192, seed=0)
         last = partial(simulate, [case.time])
         every = partial(simulate, np.linspace(0, case.time, 101))
-        plain, often, paired = _fastest(
-            partial(on_one, last), partial(on_one, every), partial(on_two, last)
-        )
+        plain, often = _fastest(partial(on_one, last), partial(on_one, every))
         yield [f"101 output times against one, `{name}`", f"{often / plain:.2f}× the time"]
-        yield [f"Two cores against one, `{name}`", f"{plain / paired:.2f}× the speed"]
+    for name, paths in _ON_TWO_CORES:
+        run = partial(crn.simulate, CASES[name].network, [CASES[name].time], paths, seed=0)
+        one, two = _fastest(partial(on_one, run), partial(on_two, run), turns=6)
+        yield [f"Two cores against one, {paths:,} paths of `{name}`", f"{one / two:.2f}× the speed"]
     for name, method, samples in _NESTED:
         found = on_one(partial(_nested, name, method, samples))
         yield [f"`{method}` against plain paths, `{name}`", found]

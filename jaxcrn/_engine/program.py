@@ -49,7 +49,7 @@ class Target:
         return self.real != np.float64
 
     def capacity(self, most: int, each: int, share: float = 1) -> int:
-        """The longest queue, up to `most`, whose jobs of `each` numbers fit in `memory`."""
+        """The longest queue up to `most` whose jobs, of `each` numbers, fit `share` × `memory`."""
         fitting = max(int(share * self.memory / max(each, 1)), 1)
         return min(most, 2 ** int(math.log2(fitting)))
 
@@ -110,5 +110,5 @@ class Program:
 @lru_cache(maxsize=32)
 def _layout(dynamics: Dynamics, wrt: tuple[int, ...], unrolled: bool, simple: bool) -> Layout:
     if unrolled:
-        return Unrolled(kinetics_of(dynamics, wrt, False))
-    return (simple and factored(dynamics)) or Stacked(kinetics_of(dynamics, wrt, True))
+        return Unrolled(kinetics_of(dynamics, wrt, stacked=False))
+    return (simple and factored(dynamics)) or Stacked(kinetics_of(dynamics, wrt, stacked=True))

@@ -107,6 +107,7 @@ class Intervals(Marker):
         )
 
     def update(self, tally: _Ledger, stride: Stride) -> _Ledger:
+        # A step may be put off and repeated, and counts only the first time.
         first = stride.settled & ~tally.visited & tally.active
         draws = random.uniforms(random.threefry(tally.key, stride.counter), self.real)
         end = jnp.minimum(stride.horizon, self.times[-1])

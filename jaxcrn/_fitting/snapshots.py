@@ -132,8 +132,8 @@ def _at_one_time(terms: list[Term], cells: _Cells, others: _Cells | None) -> _Bl
     noise = deviations @ deviations.T + floor
 
     if others:
-        shares = present / counts[:, None]
-        assumed = np.atleast_2d(np.cov(moments(others)[used])) * (shares @ shares.T) + floor
+        averaging = present / counts[:, None]
+        assumed = np.atleast_2d(np.cov(moments(others)[used])) * (averaging @ averaging.T) + floor
     else:
         assumed = np.diag(np.diag(noise))
     whiten = _whitener(assumed)

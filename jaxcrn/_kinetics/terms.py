@@ -70,7 +70,7 @@ class Terms:
 
 @lru_cache(maxsize=32)
 def terms_of(dynamics: Dynamics, wrt: tuple[int, ...]) -> Terms:
-    return Terms(kinetics_of(dynamics, wrt, True))
+    return Terms(kinetics_of(dynamics, wrt, stacked=True))
 
 
 def _positions(group: Group, rows: int) -> np.ndarray:
