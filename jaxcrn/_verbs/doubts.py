@@ -84,12 +84,16 @@ class Doubts:
         return dominant & matters & (moments.samples >= _FEWEST_FOR_DOMINANCE)
 
     def _negligible(self, moments: Moments) -> np.ndarray:
-        """The entries whose error is nothing beside the largest for their time and observable."""
+        """The entries that scatter to both sides of zero, by nothing beside the largest entry.
+
+        One whose samples keep to one side may be a rare event's, which matters however small.
+        """
         top = self.study.split(moments).orders[-1]
         weights = self.study.weights[self.problem.order]
         sizes = abs(top.mean) * weights
         largest = sizes.max(axis=2, keepdims=True) if self.problem.order else sizes
-        return top.stderr * weights < _NEGLIGIBLE_ERROR * largest
+        is_slight = top.stderr * weights < _NEGLIGIBLE_ERROR * largest
+        return is_slight & (top.low < 0) & (top.high > 0)
 
     def _unseen(self, moments: Moments, at_every_time: bool = False) -> list[str]:
         """The observables that could vary at some time, and did not in any sample."""
