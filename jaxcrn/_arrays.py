@@ -67,5 +67,5 @@ def gather_sums(values: Array, index: np.ndarray, size: int) -> Array:
     total: Any = 0
     for repeat in range(counts.max()):
         rows = values[order[np.minimum(starts + repeat, len(index) - 1)]]
-        total += jnp.where((repeat < counts).reshape(-1, *[1] * (values.ndim - 1)), rows, 0)
+        total += jnp.where(by_row(repeat < counts, rows), rows, 0)
     return total

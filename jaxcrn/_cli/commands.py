@@ -162,9 +162,9 @@ def _estimate(network: Network, options: Namespace) -> Any:
 
 def _fit(network: Network, options: Namespace) -> Any:
     bounds = dict(map(_bound, _items(options.bounds)))
-    given = _given(options, "wrt", "method", "timeout", "max_iterations")
-    of_table = _given(options, "decimal", "encoding", "sheet")
-    return jaxcrn.fit(network, options.data, bounds=bounds, **given | of_table)
+    of_table = "decimal", "encoding", "sheet"
+    given = _given(options, "wrt", "method", "timeout", "max_iterations", *of_table)
+    return jaxcrn.fit(network, options.data, bounds=bounds, **given)
 
 
 def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
