@@ -1,4 +1,4 @@
-"""Small operations on JAX arrays, in the forms that XLA compiles well."""
+"""Small operations on arrays, in the forms that XLA compiles well."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -10,6 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 _MOST_GATHERS = 8
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of them is a JAX array, and else `numpy`.
+
+    Code that is written against it can be traced into a kernel, or run at once with no compiling.
+    """
+    return jnp if any(isinstance(value, Array) for value in values) else np
 
 
 def ceil_div(top: Any, bottom: Any) -> Any:
@@ -35,12 +43,12 @@ def every(tests: Sequence[Array]) -> Array:
 
 def choose(test: Array, yes: Any, no: Any) -> Any:
     """`where`, on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)
+    return jax.tree.map(lambda a, b: namespace(test, a, b).where(test, a, b), yes, no)
 
 
-def by_row(values: Any, like: Array) -> Array:
+def by_row(values: Any, like: Any) -> Any:
     """A vector, with axes added so that it has one entry for each row of `like`."""
-    return jnp.expand_dims(values, range(1, like.ndim))
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def rank(flags: Array) -> Array:
@@ -54,10 +62,14 @@ def rank(flags: Array) -> Array:
     return ((jnp.cumsum(counts) - counts)[:, None] + within).ravel()[: len(flags)]
 
 
-def gather_sums(values: Array, index: np.ndarray, size: int) -> Array:
+def gather_sums(values: Any, index: np.ndarray, size: int) -> Any:
     """Adds each row of `values` to row `index` of a result with `size` rows."""
+    if np.array_equal(index, np.arange(size)):
+        return values
     if not len(index):
-        return jnp.zeros((size, *values.shape[1:]), values.dtype)
+        return namespace(values).zeros((size, *values.shape[1:]), values.dtype)
+    if isinstance(values, np.ndarray):
+        return _host_sums(values, index, size)
     counts = np.bincount(index, minlength=size)
     if counts.max() > _MOST_GATHERS:
         return jax.ops.segment_sum(values, index, size)
@@ -69,3 +81,11 @@ def gather_sums(values: Array, index: np.ndarray, size: int) -> Array:
         rows = values[order[np.minimum(starts + repeat, len(index) - 1)]]
         total += jnp.where(by_row(repeat < counts, rows), rows, 0)
     return total
+
+
+def _host_sums(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
+    """As a sparse product, which is many times faster than NumPy's own scatter."""
+    from scipy.sparse import csc_array  # slow to import, and `simulate` has no use for it
+
+    matrix = csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (size, len(index)))
+    return (matrix @ values.reshape(len(index), -1)).reshape(size, *values.shape[1:])

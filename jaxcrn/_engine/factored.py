@@ -41,7 +41,7 @@ class _Bucket(NamedTuple):
     members: list[tuple[int, int]]
 
 
-def factored(dynamics: Dynamics) -> "Factored | None":
+def factored(dynamics: Dynamics, wrt: tuple[int, ...]) -> "Factored | None":
     """None if that would not pay."""
     if dynamics.resets or dynamics.varies_in_time:
         return None
@@ -55,7 +55,7 @@ def factored(dynamics: Dynamics) -> "Factored | None":
     buckets = _buckets(products, dynamics)
     table_size = len(dynamics.laws) * (len(dynamics.state) + 2 * len(buckets))
     pays = 3 * (len(buckets) + len(rest)) < len(dynamics.laws) and table_size <= _MOST_TABLE_BYTES
-    return Factored(dynamics, buckets, rest) if pays else None
+    return Factored(dynamics, buckets, rest, wrt) if pays else None
 
 
 def _product(law: Law, dynamics: Dynamics) -> _Product | None:
@@ -108,8 +108,10 @@ def _coarse(dynamics: Dynamics, buckets: list[_Bucket], rest: list[int]) -> Dyna
 class Factored(Stacked):
     """Its state is the counts, then 1 and 0, then each bucket's hub, and then each one's sum."""
 
-    def __init__(self, dynamics: Dynamics, buckets: list[_Bucket], rest: list[int]) -> None:
-        super().__init__(Kinetics(_coarse(dynamics, buckets, rest), (), stacked=True))
+    def __init__(
+        self, dynamics: Dynamics, buckets: list[_Bucket], rest: list[int], wrt: tuple[int, ...]
+    ) -> None:
+        super().__init__(Kinetics(_coarse(dynamics, buckets, rest), wrt, stacked=True))
         self.order = np.arange(len(dynamics.laws))
         self.size = len(dynamics.state)
         one = self.size

@@ -41,6 +41,9 @@ class Jobs(NamedTuple):
         theta: [job, leg, entry], where the legs may share one row too.
         stops: [job, stop], the increasing times at which to record. The job ends at the last.
         given: What each job's tally starts from.
+        grid: If given, `stops` has one row, which holds a table [stop, job] of this shape and then
+            padding, and the records are laid out likewise. One kernel then serves any number of
+            stops.
     """
 
     length: Array
@@ -51,6 +54,7 @@ class Jobs(NamedTuple):
     stops: Array
     max_steps: Array
     given: Any = None
+    grid: tuple[Any, Any] | None = None
 
 
 class Records(NamedTuple):
@@ -58,14 +62,12 @@ class Records(NamedTuple):
 
     Attributes:
         reached: False for padding, and after the legs have merged.
-        since: The time of the last step before the stop. The tally is as of then, except that
-            the last stop has the tally at which a merged job ended.
+        tally: As of the stop. The last stop has the tally at which a merged job ended.
         steps: [job], in all.
     """
 
     reached: Array
     states: Array
-    since: Array | None
     tally: Any
     steps: Any = None
 

@@ -59,23 +59,30 @@ class Stride(NamedTuple):
     """What a tally sees of a step: the legs hold `states` from `time` until `until`.
 
     Attributes:
+        earlier: The states that the step before held, unless an event has changed them since.
         settled: False while an event is yet to change the states.
         advances: False if the step is put off, in which case the next one will repeat it.
         horizon: The time at which the step ends if nothing happens.
         drawn: Whether the step ends in a draw of the reaction at `position`, rather than there.
-        rate, width: That reaction's propensity on the first leg, and its share of `total`.
+        stop: The next time at which the lane is recorded.
+        channel: The position among the layout's laws of the one that was drawn. It differs from
+            `position` where one law stands for many reactions.
+        rate, width: That law's propensity on the first leg, and its share of `total`.
         jumpers: One bit for each leg on which it fires.
     """
 
     states: tuple[Vector, ...]
+    earlier: tuple[Vector, ...]
     theta: Array
     time: Array
     until: Array
     horizon: Array
+    stop: Array
     settled: Array
     advances: Array
     drawn: Array
     position: Array
+    channel: Array
     jumpers: Array
     rate: Array
     width: Array
@@ -95,6 +102,10 @@ class Tally(ABC):
     @abstractmethod
     def update(self, tally: Any, stride: Stride) -> Any:
         """Its state after one step."""
+
+    def lags(self, tally: Any) -> Array | bool:
+        """Whether it needs one more idle step to catch up, before it can be recorded."""
+        return False
 
     def record(self, tally: Any) -> Any:
         """The part of its state to keep at a stop."""

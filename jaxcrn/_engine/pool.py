@@ -4,6 +4,7 @@ Lanes take a block of steps together. Between blocks the pool serves those that 
 their events, records their stops, collects their marks, and gives finished lanes the next jobs.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -112,7 +113,8 @@ class _Loop:
         )
         self.noise = random.threefry(jobs.key, np.uint64(0))
         self.capacity = len(jobs.key)
-        self.stops = jobs.stops.shape[1]
+        self.stops = jobs.grid[0] if jobs.grid else jobs.stops.shape[1]
+        self.table = (1 if jobs.grid else self.capacity), jobs.stops.shape[1]
         self.width = min(program.lanes, self.capacity)
         self.max_steps = jobs.max_steps.astype(np.uint64)
         if program.target.is_single:
@@ -131,7 +133,7 @@ class _Loop:
         return _Pool(
             seats=first,
             issued=jnp.int32(self.width),
-            rows=jnp.zeros((self.capacity * self.stops, len(record)), record.dtype),
+            rows=jnp.zeros((math.prod(self.table), len(record)), record.dtype),
             marks=marks,
             counters=jnp.zeros(self.capacity, np.uint64),
             block=jnp.int32(1),
@@ -180,7 +182,7 @@ class _Loop:
         return pool._replace(counters=jnp.where(never, 0, pool.counters))
 
     def records(self, pool: _Pool) -> Records:
-        rows = pool.rows.reshape(self.capacity, self.stops, -1)
+        rows = pool.rows.reshape(*self.table, -1)
         records = jax.vmap(jax.vmap(self.unravel))(rows)
         records = jax.tree.map(lambda x: x.astype(np.float64), records)
         return records._replace(reached=records.reached != 0, steps=pool.counters.astype(np.int64))
@@ -217,6 +219,8 @@ class _Loop:
             halts += emitted
             free &= ~due
 
+        if self.tally:
+            free &= ~jax.vmap(self.tally.lags)(seated.lane.tally)
         move = seated.lane.move
         halted = free & ((move == Halt.AT_STOP) | (move == Halt.MERGED))
         slot = jnp.where(move == Halt.MERGED, self.stops, seated.slot + 1)
@@ -268,7 +272,12 @@ class _Loop:
 
     def _stop(self, job: Array, slot: Array) -> Array:
         stops = self.jobs.stops
-        return row(stops.ravel(), slot if len(stops) == 1 else job * self.stops + slot)
+        shared = len(stops) == 1 and not self.jobs.grid
+        return row(stops.ravel(), slot if shared else self._place(job, slot))
+
+    def _place(self, job: Array, slot: Array) -> Array:
+        """Where a job's stop stands among all the stops, and its record among all the records."""
+        return slot * self.jobs.grid[1] + job if self.jobs.grid else job * self.stops + slot
 
     def _theta(self, lane: Lane) -> Array:
         return self.jobs.theta[0] if lane.theta is None else lane.theta
@@ -303,18 +312,16 @@ class _Loop:
     def _take_stop(self, seat: _Seat, _: Array) -> tuple[_Seat, Array, list[Array]]:
         """The chore of recording a stop. The seat's slot has already moved on."""
         onward = seat._replace(lane=seat.lane._replace(stop=self._stop(seat.job, seat.slot)))
-        return onward, seat.job * self.stops + seat.slot - 1, self._parts(seat.lane)
+        return onward, self._place(seat.job, seat.slot - 1), self._parts(seat.lane)
 
     def _record(self, lane: Lane) -> Records:
         reached = (lane.move == Halt.AT_STOP).astype(self.real)
-        if self.tally is None:
-            return Records(reached, self._states(lane), None, None)
-        return Records(reached, self._states(lane), lane.time, self.tally.record(lane.tally))
+        return Records(reached, self._states(lane), self.tally and self.tally.record(lane.tally))
 
     def _parts(self, lane: Lane) -> list[Array]:
         """The record as a row. A few numbers are written faster one by one than joined."""
         record = self._record(lane)
-        leaves = jax.tree.leaves([record.reached, lane.states, record.since, record.tally])
+        leaves = jax.tree.leaves([record.reached, lane.states, record.tally])
         if len(leaves) > _MOST_PARTS or not self.program.unrolled:
             return [ravel_pytree(record)[0]]
         return [leaf.astype(self.row_type).ravel() for leaf in leaves]

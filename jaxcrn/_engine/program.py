@@ -8,14 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcrn._engine.factored import factored
+from jaxcrn._engine.factored import Factored, factored
 from jaxcrn._engine.layouts import Layout, Stacked, Unrolled
 from jaxcrn._engine.seats import WORD
+from jaxcrn._kinetics.constants import splits_of
 from jaxcrn._kinetics.kinetics import kinetics_of
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._symbolic.expression import Expr
 
 _MOST_UNROLLED = 180  # species and reactions, over all legs; compiling more takes too long
+_MOST_DERIVATIVES = 3000
 _BATCH_WORK = 5e7  # steps of a small network
 
 
@@ -62,6 +64,8 @@ class Program:
         legs: How many coupled paths a job has.
         merges: Whether a job ends once each pair of its legs has met.
         wrt: The entries of θ whose derivatives a tally needs.
+        apart: Whether a tally needs every reaction's own derivatives, and not just their sums
+            over reactions that share a rate constant.
     """
 
     dynamics: Dynamics
@@ -69,16 +73,29 @@ class Program:
     legs: int = 1
     merges: bool = False
     wrt: tuple[int, ...] = ()
+    apart: bool = False
 
     @cached_property
     def unrolled(self) -> bool:
         reactions = len(self.dynamics.laws)
         entries = len(self.dynamics.state)
-        return reactions == 0 or (reactions + entries) * self.legs <= _MOST_UNROLLED
+        size = (reactions + entries) * self.legs
+        return reactions == 0 or (size <= _MOST_UNROLLED and self._derivatives <= _MOST_DERIVATIVES)
+
+    @property
+    def _derivatives(self) -> float:
+        """About how many operations the derivatives of the formulas come to, written out."""
+        dynamics = self.dynamics
+        wrt = set(self.wrt)
+        plain = () if self.apart else splits_of(dynamics, self.wrt)
+        laws = [law for index, law in enumerate(dynamics.laws) if index not in plain]
+        formulas = [law.propensity for law in laws if isinstance(law.propensity, Expr)]
+        varied = [{dynamics.entries[e] for e in dynamics.entries_read(f)} & wrt for f in formulas]
+        return sum(f.size * len(read) ** 2 for f, read in zip(formulas, varied, strict=True))
 
     @property
     def layout(self) -> Layout:
-        simple = self.legs == 1 and not self.wrt and not self.target.is_single
+        simple = self.legs == 1 and not self.apart and not self.target.is_single
         return _layout(self.dynamics, self.wrt, self.unrolled, simple)
 
     @property
@@ -91,6 +108,8 @@ class Program:
     def step_cost(self) -> float:
         """Roughly how long a step takes, against one of the smallest networks."""
         reactions = len(self.dynamics.laws)
+        if isinstance(self.layout, Factored):
+            return 9 + len(self.layout.kinetics.dynamics.state) / 3
         return 1 + reactions / 12 if self.unrolled else 9 + reactions / 4
 
     def batch_size(self, work: float, least: int, most: int) -> int:
@@ -111,4 +130,4 @@ class Program:
 def _layout(dynamics: Dynamics, wrt: tuple[int, ...], unrolled: bool, simple: bool) -> Layout:
     if unrolled:
         return Unrolled(kinetics_of(dynamics, wrt, stacked=False))
-    return (simple and factored(dynamics)) or Stacked(kinetics_of(dynamics, wrt, stacked=True))
+    return (simple and factored(dynamics, wrt)) or Stacked(kinetics_of(dynamics, wrt, stacked=True))

@@ -6,10 +6,10 @@ tree of simulations, so no result depends on which lane, core or host ran it.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcrn._arrays import namespace
 from jaxcrn._kinetics.elementary import quick_log
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -17,6 +17,7 @@ _BRANCH = np.uint64(1 << 63)  # steps count up from 0, so they never meet a bran
 _HALF = np.uint64(32)
 
 
+@np.errstate(over="ignore")  # its sums are meant to wrap round
 def threefry(key: Any, counter: Any) -> Array:
     """Threefry-2x32 on packed words, written out so that XLA fuses and vectorises it."""
     k0, k1 = _halves(key)
@@ -35,7 +36,7 @@ def threefry(key: Any, counter: Any) -> Array:
 
 def branch(key: Any, number: Any) -> Array:
     """A key that is independent of `key`'s own stream, and of its other branches."""
-    return threefry(key, jnp.asarray(number).astype(np.uint64) | _BRANCH)
+    return threefry(key, namespace(number).asarray(number).astype(np.uint64) | _BRANCH)
 
 
 class Stream(NamedTuple):
@@ -49,7 +50,8 @@ class Stream(NamedTuple):
         return Stream(np.uint64(seed), np.uint64(number))
 
     def keys(self, first: Any, size: int) -> Array:
-        return branch(branch(self.seed, self.number), first + jnp.arange(size, dtype=np.uint64))
+        numbers = first + namespace(self.seed, first).arange(size, dtype=np.uint64)
+        return branch(branch(self.seed, self.number), numbers)
 
 
 def uniforms(word: Any, real: Any = np.float64) -> tuple[Array, Array]:
@@ -73,5 +75,5 @@ def exponential(uniform: Array) -> Array:
 
 
 def _halves(word: Any) -> tuple[Array, Array]:
-    word = jnp.asarray(word, np.uint64)
+    word = namespace(word).asarray(word, np.uint64)
     return (word >> _HALF).astype(np.uint32), word.astype(np.uint32)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcrn._arrays import choose
+from jaxcrn._arrays import choose, namespace
 from jaxcrn._engine.jobs import Inputs, Jobs
 
 
@@ -35,15 +35,16 @@ class Report(NamedTuple):
     @staticmethod
     def empty(values: Inputs | Jobs) -> "Report":
         """Of a run that has done nothing yet. `values` gives the sizes of the state and of θ."""
+        xp = namespace(values.state)
         fault = Fault(
-            halt=jnp.int32(0),
-            event=jnp.int32(0),
-            time=jnp.zeros(()),
-            end=jnp.zeros(()),
-            states=jnp.zeros((4, values.state.shape[-1])),
-            theta=jnp.zeros((4, values.theta.shape[-1])),
+            halt=xp.zeros((), np.int32),
+            event=xp.zeros((), np.int32),
+            time=xp.zeros(()),
+            end=xp.zeros(()),
+            states=xp.zeros((4, values.state.shape[-1])),
+            theta=xp.zeros((4, values.theta.shape[-1])),
         )
-        return Report(jnp.int64(0), jnp.int64(0), fault)
+        return Report(xp.zeros((), np.int64), xp.zeros((), np.int64), fault)
 
     @property
     def failed(self) -> Array:

@@ -29,6 +29,7 @@ class _Draw(NamedTuple):
 
     arrival: Array
     position: Array
+    channel: Array
     jumpers: Array
     rate: Array
     width: Array
@@ -89,14 +90,17 @@ def step(layout: Layout, tally: Tally | None, merges: bool, lane: Lane, theta: A
 
     stride = Stride(
         states=states,
+        earlier=lane.states,
         theta=theta,
         time=time,
         until=until,
         horizon=horizon,
+        stop=lane.stop,
         settled=~unsettled,
         advances=advances,
         drawn=drawn,
         position=move >> LEG_BITS,
+        channel=draw.channel,
         jumpers=jumpers,
         rate=draw.rate,
         width=draw.width,
@@ -170,6 +174,7 @@ def _draw(
         for leg in range(len(legs))
     ]
     width = layout.take(widths, landing.position)
+    channel, rate = landing.position, chosen[0]
     first_state, _ = legs[0]
     landing, chosen[0] = layout.resolve(first_state, landing, chosen[0])
     certain = len(legs) == 1 and not ceilings and not layout.overshoots
@@ -177,8 +182,9 @@ def _draw(
     return _Draw(
         arrival=arrival,
         position=landing.position,
+        channel=channel,
         jumpers=jnp.where(bounded, jumpers, 0),
-        rate=chosen[0],
+        rate=rate,
         width=width,
         total=landing.total,
         sound=sound,

@@ -1,26 +1,31 @@
-"""`auto`: pilots choose the unbiased method with the least variance × work.
+"""`auto`: the unbiased way that needs the least work, chosen before anything more is compiled.
 
-Work is counted, never timed, and the choice does not depend on how many samples are asked for.
-So a seed gives the same result on every machine, and a run can be extended.
+That is nearly always `guided`, unless the master equation is cheaper. Work is counted, never timed,
+so a seed gives the same result on every machine, and a run can be extended.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._estimators import exact
+from jaxcrn._estimators.guided import Guided, can_guide
 from jaxcrn._estimators.registry import METHODS
-from jaxcrn._sampling.method import Estimator, Method, Plan, Trial, try_out
+from jaxcrn._estimators.tree import Tree
+from jaxcrn._sampling.method import Estimator, Method, Plan, Solution, Trial, try_out
 from jaxcrn._sampling.sampler import InvalidMethodError
 from jaxcrn._sampling.study import Study
-from jaxcrn._sampling.validity import unexplored
 
-_GOOD_ENOUGH = 1e9  # work to 1%: a few seconds, which compiling another method would take too
-_TRIAL_WORK = 2e8
-_FEWEST, _MOST = 64, 1024  # samples in a trial
+if TYPE_CHECKING:
+    from jaxcrn._estimators.guide.search import Search
+
+_COMPILING = 3e8  # about the work that a guide's kernels are worth
+_FIRST_GUIDE = 2e7  # about the least work that making and using a guide comes to
+_FEW_SPECIES = 4
+_MOST_SCORED = 256  # parameters that one law reads
 
 
 def method_for(given: object) -> Method:
@@ -38,68 +43,73 @@ def method_for(given: object) -> Method:
     return resolve_name(METHODS[given])()
 
 
-class _Entry(NamedTuple):
-    plan: Plan
-    trial: Trial
-    fewest: float  # samples before its error bar can be trusted
-
-
 @dataclass(frozen=True)
 class Auto(Method):
-    """Tries the registered estimators in order. The last must be valid everywhere."""
+    """Chooses among a plain average, the master equation, `guided` and `tree`."""
 
     name = "auto"
 
     @property
     def fallback(self) -> Estimator:
-        return _estimators()[-1]
+        """The method that is valid everywhere. With nothing to differentiate, it just averages."""
+        return Tree()
 
-    def plan(self, study: Study) -> Plan:
-        *others, fallback = _estimators()
-        # With nothing to differentiate, the fallback is a plain average, which is often enough.
-        plain = not study.problem.moves_paths
-        entries: list[_Entry] = []
-        for method in [fallback, *others] if plain else [*others, fallback]:
-            budget = min((_projected(entry, entries) for entry in entries), default=np.inf)
-            if budget * study.problem.program().step_cost < _GOOD_ENOUGH:
-                break
-            if not method.suits(study):
-                continue
-            if method is fallback and not entries and not plain:
-                break  # it has no rival, and so needs no trial
-            try:
-                plan = method.plan(study)
-                trial = plan.trial or _trial(study, plan, budget)
-            except InvalidMethodError:
-                break  # the likelihood ratio is what failed, and all but the fallback rest on it
-            if trial:
-                fewest = max(unexplored(study, trial.moments).values(), default=0)
-                entries.append(_Entry(plan, trial, fewest))
-
-        best = min(entries, key=lambda entry: _projected(entry, entries), default=None)
-        if best and np.isfinite(_projected(best, entries)):
-            return best.plan
-        return fallback.plan(study)
+    def plan(self, study: Study) -> Plan | Solution:
+        problem = study.problem
+        if not can_guide(study) or _is_wide(study):
+            return self.fallback.plan(study)
+        plain = None
+        if not problem.moves_paths:
+            plain = self.fallback.plan(study)
+            if study.is_traced:
+                return plain
+            plain = plain._replace(trial=_plain_trial(study, plain))
+            if _work(study, plain.trial) < _COMPILING:
+                return plain
+        try:
+            with Guided().searching(study) as search:
+                found = _by_search(study, search, _work(study, plain.trial if plain else None))
+        except InvalidMethodError:
+            found = None
+        return found or plain or self.fallback.plan(study)
 
 
-def _estimators() -> list[Estimator]:
-    return [method for method in map(method_for, METHODS) if isinstance(method, Estimator)]
-
-
-def _trial(study: Study, plan: Plan, rival: float) -> Trial | None:
-    """None if the samples are too dear to judge, or to beat a rival that needs so much work."""
-    first = try_out(study, plan, study.pilot_stream(), min(plan.sampler.least, 16))
-    affordable = _TRIAL_WORK / (first.work * study.problem.program().step_cost)
-    if _MOST * first.work > rival or affordable < _FEWEST / 8:
+def _by_search(study: Study, search: "Search", rival: float) -> Plan | Solution | None:
+    """A guide or the master equation, unless the `rival` work, or else `tree`, is to be preferred."""
+    solving = np.inf
+    if study.may_solve and len(study.problem.dynamics.species) <= _FEW_SPECIES:
+        solving = exact.work_for(study, search.scout().states)
+        if solving < _FIRST_GUIDE and (solution := exact.attempt(study, 4 * _FIRST_GUIDE)):
+            return solution
+    if not search.begin():
         return None
-    return try_out(study, plan, study.pilot_stream(), int(np.clip(affordable, _FEWEST, _MOST)))
+    if study.may_solve and search.seen:
+        solving = exact.work_for(study, search.seen.states)
+    search.improve(ceiling=min(solving, rival))
+    sampling = min(search.work, rival)
+    if solving < sampling:
+        if solution := exact.attempt(study, sampling):
+            return solution
+        search.resume(ceiling=rival)
+    trial = search.trial
+    # An outcome that no pilot path met is likelier to show in coupled pairs.
+    is_blind = trial is not None and not trial.size > 0 and not study.is_traced
+    return None if is_blind or rival < search.work else Guided().plan_from(search)
 
 
-def _projected(entry: _Entry, entries: Sequence[_Entry]) -> float:
-    """The work to an error of 1%, of the size that the most precise trial found."""
-    if not entry.trial.size > 0:  # it saw nothing at all, which says nothing of its variance
-        return np.inf
-    trials = [other.trial for other in entries if other.trial.size > 0]
-    size = min(trials, key=lambda trial: trial.variance / trial.moments.samples).size
-    needed = entry.trial._replace(size=size).samples_needed
-    return max(needed, entry.fewest, _MOST) * entry.trial.work
+def _is_wide(study: Study) -> bool:
+    """Whether some law has so many parameters that a score for each, at every step, is too dear."""
+    return any(len(group.slots) > _MOST_SCORED for group in study.problem.terms.kinetics.varied)
+
+
+def _plain_trial(study: Study, plan: Plan) -> Trial:
+    study.say("compiling, and running pilot paths")
+    first = try_out(study, plan, study.pilot_stream(), plan.sampler.least)
+    affordable = min(study.allowance.for_pilots / 8, 1e8) / (first.work * study.problem.program().step_cost)
+    if affordable < 2 * plan.sampler.least:
+        return first
+    return try_out(study, plan, study.pilot_stream(), int(min(affordable, 1024)))
+
+
+def _work(study: Study, trial: Trial | None) -> float:
+    return trial.work_needed(study) if trial else np.inf

@@ -2,15 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jaxcrn._errors import SimulationError
+from jaxcrn._errors import Error, SimulationError
 from jaxcrn._sampling.method import Method, Solution
 from jaxcrn._sampling.probes import reconnoitre
 from jaxcrn._sampling.study import Study
 
 _REACH = 6.0  # standard deviations that the set must span
+_LEAST_MEAN = 1e-7
 _PROBE_STEPS = np.int64(2**17)
 
 
@@ -48,10 +50,41 @@ class Exact(Method):
         return Solution(self, *found)
 
 
+def work_for(study: Study, states: np.ndarray) -> float:
+    """About what it would take, by pilot states [path, time, entry], or infinity if too much."""
+    needed = 2 * _span(study, states)
+    work = _work(study, needed)
+    return work if needed <= Exact.max_states and work <= study.allowance.for_pilots else np.inf
+
+
+def attempt(study: Study, rival: float) -> Solution | None:
+    """The answer, unless it proves dearer than the `rival` work, or cannot be had this way."""
+    from jaxcrn._estimators.master.equation import solve
+
+    study.say("solving the master equation")
+    sizes = np.geomspace(64, Exact.max_states, 64)
+    affordable = sizes[_work(study, sizes) <= min(rival, study.allowance.for_pilots)].max(initial=64)
+    try:
+        found = solve(study.problem, study.inputs, int(affordable))
+    except Error:  # if the fault is the model's, sampling will meet it too and name it
+        return None
+    if found is None:
+        return None
+    orders, error = found
+    # A mean this small may lie in the states that were left out.
+    return Solution(Exact(), orders, error) if abs(orders[0]).max() > _LEAST_MEAN else None
+
+
+def _work(study: Study, states: Any) -> Any:
+    """In steps of a small network. The constants come from timings."""
+    problem = study.problem
+    stretches = 1 + (problem.times + len(problem.dynamics.instants)) / 8
+    each = 400 * (3 + sum(problem.widths)) * np.maximum(states / 6000, 1)
+    return (4e6 + states * each) * stretches * (40 if problem.dynamics.thinned else 1)
+
+
 def _states_needed(study: Study) -> float:
     """From the spread of a few paths, so that a hopeless case is refused at once."""
-    from scipy.linalg import qr
-
     # Paths of a stiff model are long, and the spread at an earlier time will do.
     for shortened in 1e-3 ** np.arange(4):
         inputs = study.inputs._replace(times=study.inputs.times * shortened, max_steps=_PROBE_STEPS)
@@ -60,9 +93,16 @@ def _states_needed(study: Study) -> float:
             break
     else:
         return 0
+    return _span(study, states)
+
+
+def _span(study: Study, states: np.ndarray) -> float:
+    """About how many states the paths [path, time, entry] are spread over."""
+    from scipy.linalg import qr
+
     states = states[:, :, : len(study.problem.dynamics.species)]
     largest = np.ptp(states, axis=(0, 1)).max()
-    for moment in states.transpose(1, 0, 2)[3::4]:
+    for moment in states.transpose(1, 0, 2)[::-1][:: max(states.shape[1] // 8, 1)]:
         # Each species' spread once the others are known, which is zero for a conserved one.
         triangle = qr(moment - moment.mean(axis=0), mode="r", pivoting=True)[0]
         spreads = abs(np.diag(triangle)) / np.sqrt(len(moment))

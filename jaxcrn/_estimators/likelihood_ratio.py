@@ -1,10 +1,10 @@
 """`likelihood-ratio`: the observable, less a baseline, times the score of its path."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcrn._engine import pool, random
@@ -13,7 +13,7 @@ from jaxcrn._engine.report import Report
 from jaxcrn._sampling.method import Estimator, Plan, retuned
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.sampler import Draw, Sampler
-from jaxcrn._sampling.score import Score
+from jaxcrn._sampling.score import Score, score_of
 from jaxcrn._sampling.study import Study
 
 
@@ -26,9 +26,6 @@ class LikelihoodRatio(Estimator):
 
     name = "likelihood-ratio"
 
-    def suits(self, study: Study) -> bool:
-        return study.problem.moves_paths
-
     def _plan_derivatives(self, study: Study) -> Plan:
         return retuned(study, Plan(self, ScoreSampler(study.problem)))
 
@@ -37,9 +34,9 @@ class LikelihoodRatio(Estimator):
 class ScoreSampler(Sampler):
     """Its tuning is the baseline, [time, column]."""
 
-    @cached_property
+    @property
     def _score(self) -> Score:
-        return Score(self.problem)
+        return score_of(self.problem, strict=True)
 
     @property
     def capacity(self) -> int:
@@ -62,9 +59,14 @@ class ScoreSampler(Sampler):
         jobs = inputs.paths(keys, count)
         records, report = pool.run(self._score.program, jobs, self._score)
         observed = problem.observe_paths(records.states, inputs)
-        score, bend = self._score.read_all(records, inputs.theta, inputs.times)
+        constants = self._score.constants(inputs.theta)
+        score, bends = self._score.read(jnp.moveaxis(records.tally, -1, 0), constants)
         factors = [score]
         if problem.order == 2:
-            factors.append(score[..., terms.rows] * score[..., terms.columns] + bend)
+            bend = self._score.by_pair(bends)
+            factors.append(score[terms.rows] * score[terms.columns] + bend)
+            # Adding 0 × a second derivative carries its NaN to the parameter that caused it.
+            score += 0 * bend[np.diag(terms.pair_number)]
+        factors = [jnp.moveaxis(factor, 0, -1) for factor in factors]
         derivatives = [(observed - tuning)[..., None] * factor[:, :, None] for factor in factors]
-        return Draw((observed, *derivatives), observed, report, score[:, -1])
+        return Draw((observed, *derivatives), observed, report, score[..., -1].T)

@@ -43,9 +43,6 @@ class Tree(Estimator):
         self._require_count("stops")
         self._require_count("reactions")
 
-    def suits(self, study: Study) -> bool:
-        return True
-
     def _plan_derivatives(self, study: Study) -> Plan:
         return Plan(self, TreeSampler(study.problem, self.stops, self.reactions))
 

@@ -8,10 +8,9 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcrn._arrays import ceil_div
+from jaxcrn._arrays import ceil_div, namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._estimators.auto import Auto
@@ -45,12 +44,13 @@ def _group_sums(sampler: Sampler, shared: Any, span: Span) -> tuple[Any, Report]
     """A kernel: the sum of each order for each group, and last one that shows if they are valid."""
     inputs, (tuning, stream) = shared
     draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
-    index = jnp.arange(sampler.capacity)
+    xp = namespace(draw.observed)
+    index = xp.arange(len(draw.observed))
     member = (span.first.astype(np.int64) + index) % GROUPS == np.arange(GROUPS)[:, None]
     witness = draw.observed if draw.scores is None else draw.scores
     parts = [*sampler.problem.combine(draw.orders), witness]
     real = (index < span.length)[:, None]
-    rows = [jnp.where(real, part.reshape(len(index), -1), 0) for part in parts]
+    rows = [xp.where(real, part.reshape(len(index), -1), 0) for part in parts]
     return [member.astype(np.float64) @ part for part in rows], draw.report
 
 

@@ -166,7 +166,7 @@ class FunctionGroup(Group):
     def _guarded(self, value: Array, state: Any) -> Array:
         """Zero wherever firing would take a count below zero."""
         for entry, amount in self.law.consumed:
-            value = jnp.where(state[entry] >= amount, value, 0)
+            value = jnp.where(state[entry] > amount - 1, value, 0)
         return value
 
     def _of_varied(self, state: Any, theta: Array, time: Array) -> Callable[[Array], Array]:

@@ -83,11 +83,14 @@ def _by_shape(
 
 
 def guarded(law: Law, dynamics: Dynamics) -> Expr:
-    """The propensity, made zero wherever firing would take a count below zero."""
+    """The propensity, made zero wherever firing would take a count below zero.
+
+    Between whole numbers the guard is open, so that the rate equations can use the last molecule.
+    """
     assert isinstance(law.propensity, Expr)
     monomial = as_monomial(law.propensity, dynamics.state)
     needs = [
-        operators.call("ge", symbol(dynamics.species[entry]), number(amount))
+        operators.call("gt", symbol(dynamics.species[entry]), number(amount - 1))
         for entry, amount in law.consumed
         if not (monomial and monomial.vanishes_below(dynamics.species[entry], amount))
     ]
@@ -118,7 +121,10 @@ def _template(
             renamed[node] = slot("n", node.value)
         else:
             args = [renamed[arg] for arg in node.args]
-            if node.op == "pow" and node.args[1].op == "number":
-                args[1] = node.args[1]  # a literal exponent turns into multiplications
+            # A literal exponent turns into multiplications. On a parameter it stays in the table,
+            # so that laws such as k·b², k·b³ and so on keep one shape.
+            is_literal = node.op == "pow" and node.args[1].op == "number"
+            if is_literal and (node.uses_time or dynamics.state_read(node)):
+                args[1] = node.args[1]
             renamed[node] = Expr(node.op, tuple(args), node.value)
     return renamed[formula], table

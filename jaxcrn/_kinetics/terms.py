@@ -1,14 +1,13 @@
 """The derivatives of all propensities, as lists of the entries that can be other than zero."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcrn._arrays import flatten, gather_sums
+from jaxcrn._arrays import flatten, gather_sums, namespace
 from jaxcrn._kinetics.groups import Group
 from jaxcrn._kinetics.kinetics import Kinetics, kinetics_of
 from jaxcrn._model.dynamics import Dynamics
@@ -30,15 +29,49 @@ class Terms:
     def __init__(self, kinetics: Kinetics) -> None:
         self.kinetics = kinetics
         self.size = len(kinetics.wrt)
-        self.rows, self.columns = np.triu_indices(self.size)
-        self.pair_number = np.zeros((self.size, self.size), int)
-        self.pair_number[self.rows, self.columns] = np.arange(len(self.rows))
-        self.pair_number[self.columns, self.rows] = np.arange(len(self.rows))
         self.curved = [group for group in kinetics.varied if group.curved]
         self.slope_reaction = _joined([_positions(g, len(g.slots)) for g in kinetics.varied])
         self.slope_parameter = _joined([group.slots for group in kinetics.varied])
-        self.curvature_reaction = _joined([_positions(g, len(g.pairs[0])) for g in self.curved])
-        self.curvature_pair = self.pairs_of(self.curved)
+
+    # The tables of pairs grow as the square of the parameters, so only a Hessian builds them.
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.triu_indices(self.size)[0]
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.triu_indices(self.size)[1]
+
+    @cached_property
+    def pair_number(self) -> np.ndarray:
+        table = np.zeros((self.size, self.size), int)
+        table[self.rows, self.columns] = table[self.columns, self.rows] = np.arange(len(self.rows))
+        return table
+
+    @cached_property
+    def curvature_reaction(self) -> np.ndarray:
+        return _joined([_positions(group, len(group.pairs[0])) for group in self.curved])
+
+    @cached_property
+    def curvature_pair(self) -> np.ndarray:
+        return self.pairs_of(self.curved)
+
+    @cached_property
+    def pairs_of_slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two slopes of each pair that one law has, and the place of each curvature among them.
+
+        The pairs are in the order that `pairs_of` gives for all the varied groups.
+        """
+        lefts, rights, curved = [], [], []
+        done = 0
+        for group in self.kinetics.varied:
+            numbers = done + np.arange(group.slots.size).reshape(group.slots.shape)
+            done += numbers.size
+            lefts.append(numbers[group.pairs[0]])
+            rights.append(numbers[group.pairs[1]])
+            curved.append(np.full(lefts[-1].size, group.curved))
+        return _joined(lefts), _joined(rights), np.flatnonzero(_joined(curved))
 
     def pairs_of(self, groups: Sequence[Group]) -> np.ndarray:
         """The number of the pair that each second derivative of these groups is in."""
@@ -52,8 +85,7 @@ class Terms:
 
     def with_products(self, units: Any) -> Any:
         """A number for each parameter, followed by their product for each pair."""
-        xp: Any = np if isinstance(units, np.ndarray) else jnp
-        return xp.concatenate([units, units[self.rows] * units[self.columns]])
+        return namespace(units).concatenate([units, units[self.rows] * units[self.columns]])
 
     def by_parameter(self, per_slope: Array) -> Array:
         """Sums the first axis into one row for each parameter."""

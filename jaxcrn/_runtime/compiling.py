@@ -1,22 +1,27 @@
 """Compiles kernels once, for one device or for all local ones."""
 
+import threading
+import time
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
-from functools import lru_cache, partial
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcrn._runtime.shelf import Shelf
+from jaxcrn._arrays import namespace
+from jaxcrn._runtime.cache import disk_cache, has_lasting_name
 
 # A kernel is `function(static, shared, own) -> (result, Report)`. Devices split `own`.
 Kernel = Callable[[Any, Any, Any], Any]
 
-_shelf: Shelf | None = None
+_kernels: dict["_Key", Future] = {}
+_lock = threading.Lock()
 
+_MOST_KERNELS = 128
 _SPECS = (PartitionSpec(), PartitionSpec("device"))
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # up to twice as fast, where a CPU has such vectors
@@ -39,26 +44,107 @@ def our_settings() -> Iterator[None]:
 
 def executable(kernel: Kernel, static: Hashable, shared: Any, own: Any, devices: int) -> Any:
     """For several devices, `own` and the results have a leading axis with a row for each."""
+    key = _key(kernel, static, shared, own, devices)
+    promise, is_mine = _claim(key)
+    if is_mine:
+        _fulfil(promise, key)
+    return promise.result()
+
+
+def staged(function: Kernel, static: Hashable, shared: Any, own: Any) -> Any:
+    """Calls a kernel from code that may itself be traced, or may be running on the host.
+
+    On the host it is compiled by itself, and so is shared by every caller, whatever comes around it.
+    """
+    if namespace(*jax.tree.leaves((shared, own))) is not np:
+        return function(static, shared, own)
+    compiled = executable(function, static, shared, own, devices=1)
+    with our_settings():
+        return jax.tree.map(np.asarray, compiled(shared, own))
+
+
+def compile_ahead(kernel: Kernel, static: Hashable, shared: Any, own: Any) -> None:
+    """Starts on a kernel that will soon be called. XLA compiles side by side with Python."""
+    key = _key(kernel, static, shared, own, devices=1)
+    if promise := _claim(key)[1]:
+        threading.Thread(target=_fulfil, args=(promise, key)).start()
+
+
+def seconds_compiling() -> float:
+    """For how long, in all, some kernel has been compiling or loading."""
+    return _stopwatch.read()
+
+
+class _Stopwatch:
+    """Runs while any thread is inside it."""
+
+    def __init__(self) -> None:
+        self._inside = 0
+        self._seconds = 0.0
+        self._since = time.monotonic()
+
+    def read(self, entering: int = 0) -> float:
+        with _lock:
+            now = time.monotonic()
+            self._seconds += (now - self._since) * bool(self._inside)
+            self._since = now
+            self._inside += entering
+            return self._seconds
+
+    def __enter__(self) -> None:
+        self.read(entering=1)
+
+    def __exit__(self, *_: object) -> None:
+        self.read(entering=-1)
+
+
+_stopwatch = _Stopwatch()
+
+
+class _Key(NamedTuple):
+    kernel: Kernel
+    static: Hashable
+    structure: Any
+    types: Any
+    devices: int
+
+
+def _key(kernel: Kernel, static: Hashable, shared: Any, own: Any, devices: int) -> _Key:
     leaves, structure = jax.tree.flatten((shared, own))
     types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-    return _find(kernel, static, structure, types, devices)
+    return _Key(kernel, static, structure, types, devices)
 
 
-def keep_kernels_in(folder: Path) -> None:
-    """For programs with no functions of a user's, which have no name to be found by."""
-    global _shelf
-    _shelf = Shelf(folder)
+def _claim(key: _Key) -> tuple[Future, Future | None]:
+    """The kernel to come, and the same again if it falls to the caller to compile it."""
+    with _lock:
+        found = _kernels.pop(key, None)
+        promise = _kernels[key] = found or Future()  # the most recently used stands last
+        if len(_kernels) > _MOST_KERNELS:
+            del _kernels[next(iter(_kernels))]
+    return promise, None if found else promise
 
 
-@lru_cache(maxsize=96)
-def _find(kernel: Kernel, static: Hashable, structure: Any, types: Any, devices: int) -> Any:
-    if _shelf is None:
-        return _compile(kernel, static, structure, types, devices)
-    purpose = repr((kernel.__module__, kernel.__name__, static, structure, types))
-    compiled = _shelf.take(purpose)
+def _fulfil(promise: Future, key: _Key) -> None:
+    try:
+        with _stopwatch:
+            compiled = _load_or_compile(key)
+        promise.set_result(compiled)
+    except BaseException as error:  # whoever waits for it hears of this, and may try again
+        with _lock:
+            _kernels.pop(key, None)
+        promise.set_exception(error)
+
+
+def _load_or_compile(key: _Key) -> Any:
+    cache = disk_cache()
+    if cache is None or not has_lasting_name(key.kernel, key.static):
+        return _compile(*key)
+    purpose = repr((key.kernel.__module__, key.kernel.__name__, *key[1:]))
+    compiled = cache.take(purpose)
     if compiled is None:
-        compiled = _compile(kernel, static, structure, types, devices)
-        _shelf.put(purpose, compiled)
+        compiled = _compile(*key)
+        cache.put(purpose, compiled)
     return compiled
 
 
@@ -78,14 +164,15 @@ def _compile(kernel: Kernel, static: Hashable, structure: Any, types: Any, devic
 
 def _compile_for_cpu(lowered: Any) -> Any:
     while True:
+        options = dict(_CPU_OPTIONS)  # another thread may retire one meanwhile
         try:
-            return lowered.compile(dict(_CPU_OPTIONS))
+            return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
             # The options are only for speed, and XLA retires them without notice.
-            retired = [name for name in _CPU_OPTIONS if name in str(error)]
+            retired = [name for name in options if name in str(error)]
             if not retired:
                 raise
-            del _CPU_OPTIONS[retired[0]]
+            _CPU_OPTIONS.pop(retired[0], None)
 
 
 def on_every_device(function: Callable[[Any, Any], Any], mesh: Mesh) -> Any:

@@ -1,9 +1,10 @@
 """Runs kernels from the host, on every core or local device, and raises their faults."""
 
-import os
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._engine.program import Program, Target
 from jaxcrn._engine.report import Fault, Report
-from jaxcrn._errors import ModelError
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._runtime.compiling import Kernel, executable, our_settings
 from jaxcrn._runtime.diagnose import error_for
+from jaxcrn._runtime.threads import single_threaded_blas, thread_count
 
 MAX_STEPS = 10**8
 
@@ -62,8 +63,9 @@ class Launcher:
     def map(self, kernel: Kernel, static: Hashable, shared: Any, owns: Iterable[Any]) -> Iterator:
         """The result for each of `owns`, in order. Only a few are held at a time."""
         rest = iter(owns)
-        groups = iter(lambda: list(islice(rest, self.devices)), [])
-        return self._stream(kernel, static, shared, groups, self.devices)
+        devices = 1 if _runs_on_host(static) else self.devices
+        groups = iter(lambda: list(islice(rest, devices)), [])
+        return self._stream(kernel, static, shared, groups, devices)
 
     def prepare(self, kernel: Kernel, static: Hashable, shared: Any, own: Any) -> None:
         """Compiles what `map` will run."""
@@ -86,7 +88,10 @@ class Launcher:
             reports = (report for _, report in flight.outcomes.result())
             return all(self._passes(report.fault, flight.limit) for report in reports)
 
+        blas = ExitStack()
         try:
+            if _runs_on_host(static):
+                blas.enter_context(single_threaded_blas())
             while True:
                 flights.extend(map(launch, islice(groups, 2 * self.threads - len(flights))))
                 if not flights:
@@ -100,6 +105,7 @@ class Launcher:
                     yield result
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
+            blas.close()
 
     def _bind(
         self, kernel: Kernel, static: Hashable, shared: Any, group: list, devices: int
@@ -107,6 +113,8 @@ class Launcher:
         """The compiled kernel, and its two arguments."""
         shared = self.inputs._replace(max_steps=np.int64(self._limit)), shared
         own = group[0]
+        if _runs_on_host(static):
+            return partial(kernel, static), shared, own
         if devices > 1:  # a spare device gets zeros, which is a batch of no samples
             spare = [jax.tree.map(np.zeros_like, own)] * (devices - len(group))
             own = jax.tree.map(lambda *rows: np.stack(rows), *group, *spare)
@@ -138,9 +146,14 @@ class Launcher:
         return report.fault
 
 
+def _runs_on_host(static: Hashable) -> bool:
+    """Such a kernel is not compiled. It runs in NumPy, and has its loops `staged`."""
+    return getattr(static, "on_host", False)
+
+
 def _execute(compiled: Any, shared: Any, own: Any, count: int, devices: int) -> list[Any]:
     """The result and the report of each of the first `count` devices, on the host."""
-    with our_settings():
+    with our_settings(), np.errstate(all="ignore"):  # what is not finite is reported later
         results = jax.tree.map(np.asarray, compiled(shared, own))
     if devices == 1:
         return [results]
@@ -159,15 +172,6 @@ def _scout(program: Program, shared: tuple[Inputs, Fault], _: Any) -> tuple[None
         max_steps=inputs.max_steps,
     )
     return None, pool.run(program, jobs)[1]
-
-
-def thread_count() -> int:
-    """One for each core that this process may use, unless JAXCRN_THREADS says otherwise."""
-    if setting := os.environ.get("JAXCRN_THREADS"):
-        if not setting.isdecimal() or int(setting) < 1:
-            raise ModelError(f"JAXCRN_THREADS must be a whole number from 1 up, not {setting!r}")
-        return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Span(NamedTuple):

@@ -1,7 +1,8 @@
 """The half of an estimator that runs on the host: its settings, and its pilot."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxcrn._engine.random import Stream
 from jaxcrn._engine.report import Report
 from jaxcrn._errors import ModelError
+from jaxcrn._sampling.allowance import fewest_samples
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.problem import Orders
@@ -16,27 +18,36 @@ from jaxcrn._sampling.sampler import Sampler
 from jaxcrn._sampling.study import Study
 from jaxcrn._sampling.validity import check_finite
 
-_PLANNED_ERROR = 0.01  # pilots aim at this whatever is asked, so that a run can be extended
-
 
 class Trial(NamedTuple):
     """What pilot samples showed of a sampler.
 
     Attributes:
         variance: Of one sample, summed over the scaled entries of the highest order.
-        size: The norm of their mean, or 1% of that of a lower order if that is more.
-        work: Of one sample.
+        size: The norm of their mean, as well as the noise lets that be told.
+        work: Of one sample, in the steps of a plain path.
+        hidden: The part of the variance that a short run is likely to miss.
     """
 
     moments: Moments
     variance: float
     size: float
     work: float
+    hidden: float = 0.0
 
-    @property
-    def samples_needed(self) -> float:
-        """For an error of 1%."""
-        return self.variance / (_PLANNED_ERROR * self.size) ** 2 if self.size else np.inf
+    def samples_needed(self, study: Study) -> float:
+        rtol, atol = study.tolerance
+        return self.variance / (atol + rtol * self.size) ** 2 if self.size else np.inf
+
+    def work_needed(self, study: Study) -> float:
+        """In steps of a small network."""
+        work = self.work * study.problem.program().step_cost
+        return max(self.samples_needed(study), fewest_samples(work)) * work
+
+
+def best_size(trials: Sequence[Trial]) -> float:
+    """That which the most precise of them found."""
+    return min(trials, key=lambda trial: trial.variance / trial.moments.samples).size
 
 
 class Plan(NamedTuple):
@@ -67,6 +78,10 @@ class Method(ABC):
     def plan(self, study: Study) -> Plan | Solution:
         """Runs any pilots. The verbs call this, and users need not."""
 
+    def identity(self) -> dict[str, str]:
+        """Its settings, as a checkpoint knows them."""
+        return {key: str(value) for key, value in asdict(self).items()}
+
     def _require_count(self, setting: str, least: int = 1) -> None:
         value = getattr(self, setting)
         if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
@@ -76,10 +91,6 @@ class Method(ABC):
 @dataclass(frozen=True)
 class Estimator(Method):
     """A method that draws samples. A new one need only say how it gets derivatives."""
-
-    def suits(self, study: Study) -> bool:
-        """Whether `auto` should try it."""
-        return False
 
     def plan(self, study: Study) -> Plan:
         if not study.problem.moves_paths:
@@ -94,7 +105,8 @@ class Estimator(Method):
 def retuned(study: Study, plan: Plan) -> Plan:
     """The plan with the tuning that its sampler's own pilot finds."""
     shared = plan.tuning, study.pilot_stream()
-    return plan._replace(tuning=study.launcher.call(_retune, plan.sampler, shared))
+    sampler = plan.sampler.placed(on_host=True)
+    return plan._replace(tuning=study.launcher.call(_retune, sampler, shared))
 
 
 def _retune(sampler: Sampler, shared: Any, _: Any) -> tuple[Any, Report]:
@@ -109,16 +121,26 @@ def try_out(study: Study, plan: Plan, stream: Stream, samples: int) -> Trial:
     moments = Moments.none(study.size)
     for batch in study.batches(sampler, plan.tuning, stream, 0, samples, sampler.capacity):
         moments = moments.merged(batch)
+    work = sampler.work((study.launcher.steps - steps_before) / samples)
+    return trial_of(study, moments, work, plan.method.name)
+
+
+def trial_of(study: Study, moments: Moments, work: float, method: str) -> Trial:
+    """Raises if the method is not valid."""
     (*lower, top), observed, scores = study.split(moments)
     # An estimate that is not finite may be only this tuning's fault, which makes it the worst.
     if not (np.isfinite(observed.mean).all() and np.isfinite(scores.mean).all()):
-        check_finite(study, moments, plan.method.name)
+        check_finite(study, moments, method)
 
     order = study.problem.order
-    sizes = [_PLANNED_ERROR * study.norm(part.mean, n) for n, part in enumerate(lower)]
-    return Trial(
-        moments,
-        variance=np.nan_to_num(study.norm(np.sqrt(top.variance), order) ** 2, nan=np.inf),
-        size=max([study.norm(top.mean, order), *sizes]),
-        work=sampler.work((study.launcher.steps - steps_before) / samples),
-    )
+    variance = np.nan_to_num(study.norm(np.sqrt(top.variance), order) ** 2, nan=np.inf, posinf=np.inf)
+    if variance == np.inf:
+        return Trial(moments, np.inf, 0.0, work)
+    noise = variance / moments.samples
+    size = np.sqrt(max(study.norm(top.mean, order) ** 2 - noise, 0))
+    below = max((study.norm(part.mean, n) for n, part in enumerate(lower)), default=np.inf)
+    if size**2 < 2 * noise:  # it is lost in the noise, and may well be as large as the order below
+        size = min(np.sqrt(noise), below)
+    # Zero has no relative error, and is judged against the lower orders.
+    least = study.tolerance.rtol * below if order else 0
+    return Trial(moments, variance, max(size, least), work)

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jaxcrn._arrays import namespace
 
 
 class Moments(NamedTuple):
@@ -22,14 +22,15 @@ class Moments(NamedTuple):
         return Moments(0, zeros, zeros, np.full(size, np.inf), np.full(size, -np.inf))
 
     @staticmethod
-    def of(values: Array, count: Array) -> "Moments":
+    def of(values: Any, count: Any) -> "Moments":
         """Of the first `count` rows."""
-        real = (jnp.arange(len(values)) < count)[:, None]
+        xp = namespace(values)
+        real = (xp.arange(len(values)) < count)[:, None]
         # Shifting by a sample keeps the mean of equal values exact.
-        shifted = jnp.where(real, values - values[0], 0)
-        offset = shifted.sum(axis=0) / jnp.maximum(count, 1)
-        squares = jnp.where(real, (shifted - offset) ** 2, 0).sum(axis=0)
-        filled = jnp.where(real, values, values[0])
+        shifted = xp.where(real, values - values[0], 0)
+        offset = shifted.sum(axis=0) / xp.maximum(count, 1)
+        squares = xp.where(real, (shifted - offset) ** 2, 0).sum(axis=0)
+        filled = xp.where(real, values, values[0])
         return Moments(count, values[0] + offset, squares, filled.min(axis=0), filled.max(axis=0))
 
     def merged(self, other: "Moments") -> "Moments":

@@ -43,13 +43,6 @@ def reconnoitre(study: Study, paths: int) -> tuple[np.ndarray, float]:
     return probes.states[:paths], (study.launcher.steps - before) / paths + 1
 
 
-def steps_per_path(study: Study) -> float:
-    """On average. The first call for a study runs a few paths."""
-    if study.steps_per_path is None:
-        study.steps_per_path = reconnoitre(study, 16)[1]
-    return study.steps_per_path
-
-
 def _probe(program: Program, shared: Any, count: Array) -> tuple[Probes, Report]:
     inputs, stream = shared
     return probe(program, inputs, random.branch(stream.seed, stream.number), _MOST_PATHS, count)

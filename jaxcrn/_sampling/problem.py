@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcrn._arrays import gather_sums, namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Program, Target
 from jaxcrn._kinetics.formulas import evaluate
@@ -89,7 +90,8 @@ class Problem:
         return self.target.capacity(lanes_deep * self.program().lanes, each)
 
     def program(self, legs: int = 1, merges: bool = False, derivatives: bool = False) -> Program:
-        return Program(self.dynamics, self.target, legs, merges, self.wrt if derivatives else ())
+        wrt = self.wrt if derivatives else ()
+        return Program(self.dynamics, self.target, legs, merges, wrt, apart=derivatives)
 
     def observe(self, state: Any, theta: Array, time: Array) -> Array:
         """The columns in one state: the observables, then each order of their own derivatives."""
@@ -127,40 +129,45 @@ class Problem:
 
     def combine(self, orders: Orders) -> Orders:
         """From columns to observables, by the product rule."""
+        xp = namespace(*orders)
         count = len(self.observables)
         read = self._read
-        own = [jnp.asarray(order)[:, :, :count] for order in orders]
+        own = [order[:, :, :count] for order in orders]
         if not len(read):
             return tuple(own)
         lead = orders[0].shape[:2]
         end_of_slopes = count * (1 + len(read))
 
-        def of_slopes(order: Array) -> Array:
+        def of_slopes(order: Any) -> Any:
             """[sample, time, observable, ..., parameter read]"""
             block = order[:, :, count:end_of_slopes]
-            return jnp.moveaxis(block.reshape(*lead, len(read), count, *order.shape[3:]), 2, -1)
+            return xp.moveaxis(block.reshape(*lead, len(read), count, *order.shape[3:]), 2, -1)
 
-        own[1] = own[1].at[..., read].add(of_slopes(orders[0]))
+        def widened(values: Any, axis: int) -> Any:
+            """From the parameters that are read to all of them, with zeros for the others."""
+            wide = gather_sums(xp.moveaxis(values, axis, 0), read, len(self.wrt))
+            return xp.moveaxis(wide, 0, axis)
+
+        own[1] = own[1] + widened(of_slopes(orders[0]), -1)
         if self.order == 2:
             # What the observables add to the Hessian is `half` plus its transpose.
-            size = len(self.wrt)
-            half = jnp.zeros((*lead, count, size, size)).at[..., read].set(of_slopes(orders[1]))
             second = orders[0][:, :, end_of_slopes:].reshape(*lead, len(read), len(read), count)
-            half = half.at[..., read[:, None], read].add(jnp.moveaxis(second, -1, 2) / 2)
+            half = widened(of_slopes(orders[1]) + widened(xp.moveaxis(second, -1, 2) / 2, -2), -1)
             rows, columns = self.terms.rows, self.terms.columns
-            own[2] += half[..., rows, columns] + half[..., columns, rows]
+            own[2] = own[2] + half[..., rows, columns] + half[..., columns, rows]
         return tuple(own)
 
     def rescaled(self, orders: Orders, inputs: Inputs, logarithmic: Any) -> Orders:
         """The chain rule for log θ. It is applied to each sample, so that error bars follow."""
         if self.order == 0:
             return orders
-        factor = jnp.where(logarithmic, inputs.theta[np.array(self.wrt)], 1)
+        xp = namespace(*orders)
+        factor = xp.where(logarithmic, inputs.theta[np.array(self.wrt)], 1)
         gradient = orders[1] * factor
         if self.order == 1:
             return orders[0], gradient
         rows, columns = self.terms.rows, self.terms.columns
-        diagonal = jnp.where(logarithmic & (rows == columns), gradient[..., rows], 0)
+        diagonal = xp.where(logarithmic & (rows == columns), gradient[..., rows], 0)
         return orders[0], gradient, orders[2] * factor[rows] * factor[columns] + diagonal
 
     def with_square_hessian(self, orders: Sequence[Any]) -> list[Any]:
@@ -169,13 +176,13 @@ class Problem:
 
     def split_orders(self, joined: Any) -> Orders:
         """From a last axis that counts the mean, then parameters, then pairs."""
-        xp: Any = np if isinstance(joined, np.ndarray) else jnp
+        xp = namespace(joined)
         mean, *derivatives = xp.split(joined, np.cumsum(self.widths)[:-1], axis=-1)
         return mean[..., 0], *derivatives
 
     def units(self, inputs: Inputs) -> Any:
         """The natural size of each parameter: its own, or 1/time where it is zero."""
-        xp: Any = np if isinstance(inputs.theta, np.ndarray) else jnp
+        xp = namespace(inputs.theta)
         theta = inputs.theta[np.array(self.wrt, int)]
         end = inputs.times[-1]
         return xp.where(theta != 0, abs(theta), 1 / xp.where(end > 0, end, 1))

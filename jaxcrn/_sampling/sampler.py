@@ -55,6 +55,10 @@ class Sampler(ABC):
         """The cost of a sample of so many steps, in the steps of a plain path."""
         return steps + _OVERHEAD + self.problem.outputs
 
+    def placed(self, on_host: bool) -> "Sampler":
+        """The same, to run in NumPy around compiled loops or else to be traced, if it can do both."""
+        return self
+
     def _least_for(self, jobs: float) -> int:
         """`least`, where one sample makes so many jobs."""
         return min(max(int(self.problem.program().lanes / jobs), 2), self.capacity)
@@ -64,5 +68,5 @@ class Sampler(ABC):
         """One sample for each of the first `count` keys. `tuning` is what its pilot chose."""
 
     def retune(self, tuning: Any, inputs: Inputs, key: Array) -> tuple[Any, Report]:
-        """A tuning that suits other parameter values, made inside a JAX program."""
+        """A tuning that suits other parameter values, made where the sampler runs."""
         return tuning, Report.empty(inputs)

@@ -1,115 +1,258 @@
 """The score of a path, ∇ log(likelihood), and its derivative, added up inside the loop.
 
-Each law keeps sums for its own parameters only, so the loop does no dense work.
+A law that is a rate constant times a function of the state only counts its firings and integrates
+that function. Any other keeps sums for its own parameters, so the loop does no dense work.
 """
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcrn._arrays import flatten, gather_sums
-from jaxcrn._engine.jobs import Records
+from jaxcrn._arrays import by_row, flatten, gather_sums, namespace
 from jaxcrn._engine.lane import Stride, Tally
+from jaxcrn._kinetics.constants import splits_of
 from jaxcrn._kinetics.groups import Group
+from jaxcrn._kinetics.kinetics import Kinetics
 from jaxcrn._kinetics.terms import Terms
+from jaxcrn._model.dynamics import Dynamics, Law
 from jaxcrn._sampling.problem import Problem
 
 _INSIDE = 0.618  # of an interval: a point that no switch or period of a model is likely to hit
 
 
-class Score(Tally):
-    """Its state has, for each group, the sums of first derivatives, and those of second or None.
+class _Interval(NamedTuple):
+    """A step that is yet to be added up. `inverse` is d log(chance)/d rate for its draw, or 0."""
 
-    Thinning is part of the likelihood: a draw is accepted with the chance rate/ceiling. The ceiling
-    counts as a constant. Headroom keeps the score of a rejection bounded.
+    end: Array
+    length: Array
+    channel: Array
+    inverse: Array
+    when: Array  # a time within it, at which to take the rates
+
+
+class _Sums(NamedTuple):
+    """For each group of laws with a constant, two sums; and for each other, one for each order."""
+
+    last: _Interval
+    of_constants: list[tuple[Array, Array]]
+    of_others: list[Any]
+
+
+class Constants(NamedTuple):
+    """The rate constants at some θ, with their derivatives as `Terms` lists them."""
+
+    values: Any
+    slopes: Any
+    curvatures: Any
+
+
+class Score(Tally):
+    """Thinning is part of the likelihood: a draw is accepted with the chance rate/ceiling.
+
+    The ceiling counts as a constant. Headroom keeps the score of a rejection bounded.
+
+    A reaction that cannot fire leaves no trace in the likelihood, though a parameter may have an
+    effect through it. A `strict` score is then NaN. Any other leaves the reaction out, for the
+    caller to account for.
+
+    Attributes:
+        constant_of: For each law of the network, the number of its rate constant, or -1.
+        pairs: The pair of parameters that each term of the score's derivative belongs to.
     """
 
     headroom = 2.0
 
-    def __init__(self, problem: Problem) -> None:
-        self.program = problem.program(derivatives=True)
-        self.terms = Terms(self.program.layout.kinetics)
-        self.groups = self.terms.kinetics.varied
+    def __init__(self, problem: Problem, strict: bool) -> None:
+        self.program = replace(problem.program(derivatives=True), apart=False)
+        self.strict = strict
         self.second = problem.order == 2
-        self.step_cost = 1 + problem.order / 2  # against a plain step
+        splits = splits_of(problem.dynamics, problem.wrt)
+        numbers = {c: n for n, c in enumerate(dict.fromkeys(s.constant for s in splits.values()))}
+        constants = _with(problem.dynamics, (Law("", (), constant) for constant in numbers))
+        self._constants = Terms(Kinetics(constants, problem.wrt, stacked=True))
+        place = np.argsort(self._constants.kinetics.order)
+        self.constant_of = np.full(len(problem.dynamics.laws), -1)
+        self.constant_of[list(splits)] = [place[numbers[s.constant]] for s in splits.values()]
+
+        # The layout's own laws differ from the network's where it has pooled some.
+        drawn = self.program.layout.kinetics
+        splits = splits_of(drawn.dynamics, problem.wrt)
+        rest = [index for index in range(len(drawn.order)) if index not in splits]
+        channel = np.argsort(drawn.order)
+        stacked = not self.program.unrolled
+        activities = _with(drawn.dynamics, (Law("", (), s.activity) for s in splits.values()))
+        self._activities = Kinetics(activities, (), stacked)
+        by_position = np.array(list(splits), int)[self._activities.order]
+        self._activity_channel = channel[by_position]
+        self._activity_constant = place[[numbers[splits[i].constant] for i in by_position]]
+        others = _with(drawn.dynamics, (drawn.dynamics.laws[index] for index in rest))
+        self._others = Terms(Kinetics(others, problem.wrt, stacked))
+        self._other_channel = channel[np.array(rest, int)[self._others.kinetics.order]]
+
+        self.pairs = np.zeros(0, int)
+        if self.second:
+            terms = self._constants, self._others
+            self.pairs = np.concatenate([t.pairs_of(t.kinetics.varied) for t in terms])
 
     @property
     def size(self) -> int:
-        """How many numbers its state is."""
-        pairs = len(self.terms.pairs_of(self.groups)) if self.second else 0
-        return len(self.terms.slope_parameter) + pairs
+        """About how many numbers it records, and makes of them."""
+        return 2 * len(self._activity_channel) + len(self._others.slope_reaction) + len(self.pairs)
 
-    def start(self, key: Array, given: Any) -> Any:
+    @property
+    def step_cost(self) -> float:
+        """Of a step with it, against a plain one."""
+        others = self._others.kinetics.varied
+        sums = sum(np.size(g.slots) * (1 + (len(g.slots) + 1) / 2 * self.second) for g in others)
+        return 1.7 + sums / 4 / self.program.step_cost
+
+    def start(self, key: Array, given: Any) -> _Sums:
         real = self.program.target.real
-        return [(g.zeros(1, real), g.zeros(2, real) if self.second else None) for g in self.groups]
+        zero = jnp.zeros((), real)
+        return _Sums(
+            _Interval(zero, zero, jnp.int32(-1), zero, zero),
+            [(jnp.zeros(g.positions.shape, real),) * 2 for g in self._activities.groups],
+            [
+                (group.zeros(1, real), group.zeros(2, real) if self.second else None)
+                for group in self._others.kinetics.varied
+            ],
+        )
 
-    def update(self, tally: Any, stride: Stride) -> Any:
-        length = jnp.where(stride.advances, stride.until - stride.time, 0)
-        inverse = 1 / jnp.where(stride.jumpers != 0, stride.rate, stride.rate - stride.width)
-        inverse = jnp.where(stride.advances & stride.drawn & jnp.isfinite(inverse), inverse, 0)
-        when = jnp.where(stride.drawn, stride.until, stride.time + _INSIDE * length)
+    def update(self, tally: _Sums, stride: Stride) -> _Sums:
+        """Adds the step before this one, or XLA would work the draw out again for every sum."""
+        last = tally.last
+        state = stride.earlier[0]
+        theta = stride.theta[0]
+
+        def counted(group: Group, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            firings, exposure = sums
+            fired = self._activity_channel[group.positions] == last.channel
+            activity = group.rate(state, theta, last.when)
+            exposure = jnp.where(last.length > 0, exposure + activity * last.length, exposure)
+            return jnp.where(fired, firings + 1, firings), exposure
 
         def added(group: Group, sums: Any) -> Any:
-            chosen = jnp.where(group.positions == stride.position, inverse, 0)
-            time = when if group.thinned else stride.time
-            return self._add(group, sums, stride.states[0], stride.theta[0], time, length, chosen)
+            drawn = self._other_channel[group.positions] == last.channel
+            return self._add(group, sums, state, theta, last, jnp.where(drawn, last.inverse, 0))
 
-        return list(map(added, self.groups, tally))
+        return _Sums(
+            self._interval(last.end, stride),
+            list(map(counted, self._activities.groups, tally.of_constants)),
+            list(map(added, self._others.kinetics.varied, tally.of_others)),
+        )
+
+    def _interval(self, counted: Array, stride: Stride) -> _Interval:
+        # A step that is put off at a stop counts as far as the stop, and later for the rest.
+        begin = jnp.maximum(counted, stride.time)
+        end = jnp.minimum(stride.until, stride.stop)
+        end = jnp.where(stride.settled & (end > begin), end, begin)
+        inverse = 1 / jnp.where(stride.jumpers != 0, stride.rate, stride.rate - stride.width)
+        draws = stride.advances & stride.drawn & jnp.isfinite(inverse)
+        when = stride.time
+        if self.program.dynamics.thinned:
+            when = jnp.where(draws, stride.until, begin + _INSIDE * (end - begin))
+        channel = jnp.where(draws, stride.channel, -1)
+        return _Interval(end, end - begin, channel, jnp.where(draws, inverse, 0), when)
 
     def _add(
-        self, group: Group, sums: Any, state: Any, theta: Array, time: Any, length: Any, chosen: Any
+        self, group: Group, sums: Any, state: Any, theta: Array, last: _Interval, chosen: Array
     ) -> Any:
-        """Adds an interval. `chosen` is d log(chance)/d rate for the draw that ends it, or 0."""
-        weight = chosen if group.thinned else chosen - length
-        # A reaction that cannot fire leaves no trace in the score, though it may have an effect.
-        weight = jnp.where((group.rate(state, theta, time) == 0) & (length > 0), np.nan, weight)
+        weight = chosen if group.thinned else chosen - last.length
+        is_off = (group.rate(state, theta, last.when) == 0) & (last.length > 0)
+        weight = jnp.where(is_off, np.nan if self.strict else 0, weight)
 
         def weighed(sums: list[Array], derivatives: list[Array]) -> list[Array]:
-            """A derivative of zero adds nothing, even where the weight is NaN."""
+            """A derivative of zero adds nothing, even where the weight is NaN, and conversely."""
             pairs = zip(sums, derivatives, strict=True)
-            return [jnp.where(new != 0, old + weight * new, old) for old, new in pairs]
+            return [jnp.where((d != 0) & (weight != 0), old + weight * d, old) for old, d in pairs]
 
-        scores, bends = sums
-        slopes = group.slopes(state, theta, time)
+        firsts, seconds = sums
+        slopes = group.slopes(state, theta, last.when)
         if self.second:
-            products = _products(group, [chosen * slope for slope in slopes])
-            bends = jax.tree.map(jnp.subtract, bends, products)
+            products = _products(group, [jnp.where(chosen != 0, chosen * s, 0) for s in slopes])
+            seconds = jax.tree.map(jnp.subtract, seconds, products)
             if group.curved:
-                bends = weighed(bends, group.curvatures(state, theta, time))
-        return weighed(scores, slopes), bends
+                seconds = weighed(seconds, group.curvatures(state, theta, last.when))
+        return weighed(firsts, slopes), seconds
 
-    def read(self, tally: Any, state: Array, theta: Array, since: Array, stop: Array) -> Any:
-        """The score [parameter] at a stop, and the terms of its derivative for `by_pair`."""
-        length = stop - since
-        nothing = jnp.zeros(())
-        sums = [
-            self._add(group, sums, state, theta, since + _INSIDE * length, length, nothing)
-            for group, sums in zip(self.groups, tally, strict=True)
-        ]
-        score = self.terms.by_parameter(flatten([first for first, _ in sums]))
-        return score, (flatten([second for _, second in sums]) if self.second else None)
+    def lags(self, tally: _Sums) -> Array:
+        return tally.last.length > 0
 
-    def by_pair(self, bends: Array) -> Array:
-        return gather_sums(bends, self.terms.pairs_of(self.groups), len(self.terms.rows))
+    def record(self, tally: _Sums) -> Array:
+        """The firings, the exposures, and the other laws' sums of each order, as one vector."""
+        parts = [*zip(*tally.of_constants, strict=True), *zip(*tally.of_others, strict=True)]
+        return flatten(parts).astype(tally.last.end.dtype)
 
-    def read_all(self, records: Records, theta: Array, stops: Array) -> Any:
-        """At every stop of every job: the score, NaN where it is not valid, and its derivative."""
+    def constants(self, theta: Array) -> Constants:
+        """What `read` needs of θ."""
+        point = jnp.zeros(0), theta, jnp.zeros(())
+        terms = self._constants
+        curvatures = terms.curvatures(*point) if self.second else None
+        return Constants(terms.kinetics.rates(*point), terms.slopes(*point), curvatures)
 
-        def read(tally: Any, state: Array, since: Array, stop: Array) -> Any:
-            score, bends = self.read(tally, state, theta, since, stop)
-            if not self.second:
-                return score, None
-            bend = self.by_pair(bends)
-            # Adding 0 × a second derivative carries its NaN to the parameter that caused it.
-            return score + 0 * bend[np.diag(self.terms.pair_number)], bend
+    def expected_firings(self, record: Any, constants: Constants) -> Any:
+        """Of the reactions that have each constant, on average over records [term, path]."""
+        laws = len(self._activity_constant)
+        exposure = record[laws : 2 * laws].mean(axis=1)
+        return gather_sums(exposure, self._activity_constant, len(constants.values)) * constants.values
 
-        assert records.since is not None
-        stops = jnp.broadcast_to(stops, records.since.shape)
-        states = records.states[:, :, 0]
-        return jax.vmap(jax.vmap(read))(records.tally, states, records.since, stops)
+    def read(self, record: Any, constants: Constants, left_out: Any = False) -> tuple[Any, Any]:
+        """From records [term, ...] to the score [parameter, ...] and the terms of its derivative.
+
+        `left_out` flags the constants whose reactions are to be taken as not depending on θ.
+        """
+        xp = namespace(record)
+        terms = self._constants
+        laws = len(self._activity_constant)
+        edges = np.cumsum([laws, laws, len(self._others.slope_reaction)])
+        firings, exposure, firsts, seconds = xp.split(record, edges)
+        firings, exposure = (
+            gather_sums(sums, self._activity_constant, len(constants.values))
+            for sums in (firings, exposure)
+        )
+        is_off = (constants.values == 0) | left_out
+        inverse = xp.where(is_off, 0, 1 / xp.where(is_off, 1, constants.values))
+        weight = firings * by_row(inverse, record) - exposure * by_row(~is_off, record)
+        if self.strict:
+            weight = xp.where(by_row(is_off, record) & (exposure != 0), np.nan, weight)
+
+        def weighed(derivatives: Any, constant: np.ndarray) -> Any:
+            factor = by_row(derivatives, record)
+            product = factor * weight[constant]
+            return xp.where(factor != 0, product, 0) if self.strict else product
+
+        score = terms.by_parameter(weighed(constants.slopes, terms.slope_reaction))
+        if len(firsts):
+            score = score + self._others.by_parameter(firsts)
+        if not self.second:
+            return score, seconds
+        left, right, curvature = terms.pairs_of_slopes
+        relative = constants.slopes * inverse[terms.slope_reaction]
+        fired = firings[terms.slope_reaction[left]]
+        bends = -by_row(relative[left] * relative[right], record) * fired
+        if len(curvature):
+            own = weighed(constants.curvatures, terms.curvature_reaction)
+            bends = bends + gather_sums(own, curvature, len(left))
+        return score, xp.concatenate([bends, seconds])
+
+    def by_pair(self, bends: Any) -> Any:
+        """Sums the first axis into one row for each pair of parameters."""
+        return gather_sums(bends, self.pairs, len(self._constants.rows))
+
+
+@lru_cache(maxsize=32)
+def score_of(problem: Problem, strict: bool) -> Score:
+    return Score(problem, strict)
+
+
+def _with(dynamics: Dynamics, laws: Iterable[Law]) -> Dynamics:
+    return replace(dynamics, laws=tuple(laws))
 
 
 def _products(group: Group, slopes: list[Array]) -> list[Array]:

@@ -1,20 +1,21 @@
 """One request for an estimate: draws batches of samples, and reduces them to statistics."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
+from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.random import Stream
 from jaxcrn._engine.report import Report
 from jaxcrn._runtime.launcher import NO_SAMPLES, Launcher, Span, spans
+from jaxcrn._sampling.allowance import Allowance, default_timeout
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.problem import Problem
-from jaxcrn._sampling.sampler import Sampler
+from jaxcrn._sampling.sampler import Draw, Sampler
 
 
 class Statistics(NamedTuple):
@@ -25,15 +26,24 @@ class Statistics(NamedTuple):
     scores: Moments
 
 
+class Tolerance(NamedTuple):
+    rtol: float = 0.01
+    atol: float = 0.0
+
+
 class Study:
     """A problem with its values and its seed.
 
     Attributes:
         logarithmic: Whether derivatives are in log θ.
         stream: Of the estimate's own samples, which no pilot draws from.
-        steps_per_path: On average, once a pilot has counted them.
         weights: For each order, what makes its entries comparable, as the tolerance defines.
         size: The length of a vector of moments.
+        allowance: The time and the work that it may take.
+        tolerance: What pilots plan for.
+        may_solve: Whether an answer with no samples will do.
+        is_traced: Whether its plan is for a JAX program, which tunes the sampler on every call.
+        say: Tells the user what is being done.
     """
 
     def __init__(
@@ -45,11 +55,15 @@ class Study:
         self.logarithmic = logarithmic
         self.launcher = Launcher(problem.dynamics, problem.target, inputs)
         self.stream = Stream.of(seed)
-        self.steps_per_path: float | None = None
+        self.allowance = Allowance(np.inf, default_timeout(problem.order))
+        self.tolerance = Tolerance()
+        self.may_solve = False
+        self.is_traced = False
+        self.say: Callable[[str], None] = lambda activity: None
         self._pilots = 0
 
         units = np.ones(len(problem.wrt)) if logarithmic else problem.units(inputs)
-        rows, columns = np.triu_indices(len(units))
+        rows, columns = np.triu_indices(len(units) if problem.order == 2 else 0)
         self.weights = [np.float64(1), units, units[rows] * units[columns]]
         self._repeats = [1, 1, np.where(rows == columns, 1, 2)]  # a pair stands for two entries
         self._shapes = [*problem.shapes, problem.shapes[0], (len(problem.wrt),)]
@@ -91,10 +105,16 @@ class Study:
 def summarise(sampler: Sampler, shared: Any, span: Span) -> tuple[Moments, Report]:
     """The kernel of every estimate."""
     inputs, (tuning, stream, logarithmic) = shared
-    problem = sampler.problem
     draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
+    return moments_of(sampler.problem, draw, inputs, logarithmic, span.length), draw.report
+
+
+def moments_of(problem: Problem, draw: Draw, inputs: Inputs, logarithmic: Any, count: Any) -> Moments:
+    """Of the first `count` samples, laid out as `Study.split` reads them."""
     orders = problem.rescaled(problem.combine(draw.orders), inputs, logarithmic)
-    scores = jnp.zeros((sampler.capacity, len(problem.wrt))) if draw.scores is None else draw.scores
+    xp = namespace(draw.observed)
+    size = len(draw.observed)
+    scores = xp.zeros((size, len(problem.wrt))) if draw.scores is None else draw.scores
     parts = [*orders, draw.observed[:, :, : len(problem.observables)], scores]
-    values = jnp.concatenate([part.reshape(sampler.capacity, -1) for part in parts], axis=1)
-    return Moments.of(values, span.length), draw.report
+    values = xp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
+    return Moments.of(values, count)

@@ -19,12 +19,12 @@ class Monomial(NamedTuple):
         return all((name, offset) in self.counts for offset in range(amount))
 
 
-def _factors(formula: Expr) -> list[Expr]:
+def factors_of(formula: Expr) -> list[Expr]:
     """The parts whose product is `formula`. A divisor `d` appears as `1/d`."""
     if formula.op == "mul":
-        return [factor for arg in formula.args for factor in _factors(arg)]
+        return [factor for arg in formula.args for factor in factors_of(arg)]
     if formula.op == "div":
-        return [*_factors(formula.args[0]), divide(ONE, formula.args[1])]
+        return [*factors_of(formula.args[0]), divide(ONE, formula.args[1])]
     return [formula]
 
 
@@ -33,7 +33,7 @@ def as_monomial(formula: Expr, state: Collection[str]) -> Monomial | None:
     weight = 1.0
     constants = []
     counts: Counter[tuple[str, float]] = Counter()
-    for factor in _factors(formula):
+    for factor in factors_of(formula):
         shape = (factor.op, *(arg.op for arg in factor.args))
         if factor.uses_time:
             return None

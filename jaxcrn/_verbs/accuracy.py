@@ -1,20 +1,14 @@
 """Error bars: how large they are, and whether they meet a tolerance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxcrn._sampling.moments import Moments
-from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.study import Study, Tolerance
 
 _ROUNDING = 16 * np.finfo(float).eps
 _NOISE_OF_ZERO = 4  # standard errors within which a value may be zero
-
-
-class Tolerance(NamedTuple):
-    rtol: float
-    atol: float
 
 
 class Accuracy:

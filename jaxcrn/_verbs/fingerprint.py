@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,7 +33,7 @@ def of_request(
         "order of derivative": problem.order,
         "wrt": problem.names,
         "scale": scale,
-        "method": [method.name, {key: str(value) for key, value in asdict(method).items()}],
+        "method": [method.name, method.identity()],
         "precision": np.dtype(problem.target.real).name,
     }
 

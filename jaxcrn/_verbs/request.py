@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, TypedDict
 
+import jax
 import numpy as np
 
 from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, unknown_name, warn
@@ -12,19 +13,18 @@ from jaxcrn._model.network import Network
 from jaxcrn._results.estimate import Estimate, Run
 from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._runtime.launcher import MAX_STEPS
+from jaxcrn._sampling.allowance import Allowance, default_timeout
 from jaxcrn._sampling.method import Method, Solution
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.sampler import InvalidMethodError
-from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.study import Study, Tolerance
 from jaxcrn._text import listing, percent
 from jaxcrn._verbs import arguments, fingerprint, seeds, selection
-from jaxcrn._verbs.accuracy import Accuracy, Tolerance
+from jaxcrn._verbs.accuracy import Accuracy
 from jaxcrn._verbs.checkpoint import Checkpoint
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.rounds import Goal, Rounds
 
-_DEFAULT_RTOL = 0.01
-_DEFAULT_TIMEOUT = 60.0
 _VERBS = ("mean", "gradient", "hessian")
 _SCALES = ("linear", "log")
 
@@ -77,7 +77,8 @@ class Request:
         self.labels = list(observables)
         self.listed = arguments.is_list(time), arguments.is_list(observable)
         self.method = method_for(options["method"])
-        self.goal = _goal(options)
+        self.goal = _goal(options, order)
+        allowance = Allowance(self.goal.timeout, _planned(options, order))
         self.progress = Progress(options["progress"], _VERBS[order])
 
         wrt, self.notes = selection.wrt_of(network, options["wrt"], observables, order)
@@ -93,6 +94,11 @@ class Request:
             identity = fingerprint.of_request(network, problem, inputs, self.method, self.scale)
             self.checkpoint = Checkpoint(options["checkpoint"], identity)
         self.study = Study(problem, inputs, self._seed(options["seed"]), self.scale == "log")
+        self.study.allowance = allowance
+        self.study.tolerance = self.goal.tolerance
+        # A checkpoint is a promise of samples, and hosts must not part ways over a solver's time.
+        self.study.may_solve = not (self.goal.samples or self.checkpoint or jax.process_count() > 1)
+        self.study.say = self.progress.say
 
     def _seed(self, given: Any) -> int:
         seed = None if given is None else seeds.seed_of(given)
@@ -101,9 +107,9 @@ class Request:
 
     def answer(self) -> Estimate:
         with self.progress:
-            self.progress.say("compiling and running pilots")
+            self.progress.say("compiling")
             try:
-                result = self._by(self.method)
+                result = self._by(self._resumed_method())
             except InvalidMethodError:
                 if not isinstance(self.method, Auto):
                     raise
@@ -113,13 +119,15 @@ class Request:
             warn(note, AccuracyWarning)
         return result
 
+    def _resumed_method(self) -> Method:
+        """That of a checkpoint's samples, which an earlier run or release may have chosen."""
+        stored = self.checkpoint.method if self.checkpoint else None
+        return self.method if stored in (None, self.method.name) else method_for(stored)
+
     def _by(self, method: Method) -> Estimate:
         plan = method.plan(self.study)
         if isinstance(plan, Solution):
             return self._solved(plan)
-        stored = self.checkpoint.method if self.checkpoint else None
-        if isinstance(method, Auto) and stored not in (None, plan.method.name):
-            return self._by(method_for(stored))  # the run that it resumes had fallen back
         pilots = self.study.launcher.steps
         rounds = Rounds(self.study, plan, self.labels, self.goal, self.checkpoint, self.progress)
         try:
@@ -203,17 +211,23 @@ def _scale(scale: str, parameters: Mapping[str, float]) -> str:
     return scale
 
 
-def _goal(options: Options) -> Goal:
+def _planned(options: Options, order: int) -> float:
+    """The seconds that pilots are sized for. They are the same with `samples=` as by default."""
+    timeout = options["timeout"]
+    return default_timeout(order) if timeout is None else arguments.amount_of("timeout", timeout)
+
+
+def _goal(options: Options, order: int) -> Goal:
     samples, rtol, atol, timeout = map(options.get, ("samples", "rtol", "atol", "timeout"))
     if samples is not None and (rtol is not None or atol is not None):
         raise ModelError("give samples=, or a tolerance (rtol=, atol=), but not both")
     tolerance = Tolerance(
-        arguments.amount_of("rtol", _DEFAULT_RTOL if rtol is None else rtol),
+        arguments.amount_of("rtol", Tolerance().rtol if rtol is None else rtol),
         arguments.amount_of("atol", 0 if atol is None else atol),
     )
     if not any(tolerance):
         raise ModelError("a tolerance of zero can never be met: make rtol or atol positive")
     if timeout is None:
-        timeout = _DEFAULT_TIMEOUT if samples is None else np.inf
+        timeout = default_timeout(order) if samples is None else np.inf
     count = None if samples is None else arguments.count_of("samples", samples)
     return Goal(count, tolerance, arguments.amount_of("timeout", timeout))

@@ -14,22 +14,23 @@ import jax
 import numpy as np
 
 from jaxcrn._errors import SimulationError
+from jaxcrn._sampling.allowance import fewest_samples
 from jaxcrn._sampling.method import Plan
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.sampler import InvalidMethodError
-from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.study import Study, Tolerance
 from jaxcrn._sampling.validity import check_finite, unexplored
 from jaxcrn._text import percent
 from jaxcrn._verbs import waves
-from jaxcrn._verbs.accuracy import Accuracy, Tolerance
+from jaxcrn._verbs.accuracy import Accuracy
 from jaxcrn._verbs.checkpoint import Checkpoint
 from jaxcrn._verbs.doubts import Doubts
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.totals import Totals
 
-_FIRST_ROUND = 2048  # fewer give a variance that is too uncertain to stop on
 _MOST_SEARCH = 2**20  # samples spent looking for an event that has not been seen
 _MOST_SEARCH_STEPS = 5e8
+_DOUBTS_SHARE = 0.25  # of the work that the call has time for
 _BATCHES_IN_WAVE = 8  # for each worker of a host, between two exchanges
 
 
@@ -65,9 +66,12 @@ class Rounds:
         self.accuracy = Accuracy(study, plan.sampler.rounding)
         self.doubts = Doubts(self.accuracy, labels)
         self.totals = self._resume()
+        trial = plan.trial
+        cost = study.problem.program().step_cost
+        self._opening = fewest_samples(trial.work * cost) if trial else 2 * plan.sampler.least
         self._resumed = self.totals.samples
         self._began = time.monotonic()
-        self._expected = float(goal.samples or _FIRST_ROUND)  # samples, in the end
+        self._expected = float(goal.samples or self._fewest)  # samples, in the end
 
     def _resume(self) -> Totals:
         checkpoint = self.checkpoint
@@ -81,6 +85,7 @@ class Rounds:
 
     def run(self) -> bool:
         """False if time ran out."""
+        self.study.say("compiling" if self.plan.trial is None else "sampling")
         self.study.compile(self.plan.sampler, self.plan.tuning)
         self._began = time.monotonic()
         try:
@@ -103,18 +108,33 @@ class Rounds:
                         return False
         return True
 
+    @property
+    def _sample_work(self) -> float:
+        """In steps of a small network."""
+        work = self.plan.sampler.work(self.totals.steps / max(self.totals.samples, 1))
+        return work * self.study.problem.program().step_cost
+
+    @property
+    def _fewest(self) -> int:
+        """Samples before the run may stop. Until it knows their cost, a pool's worth."""
+        if not self.totals.samples:
+            return self._opening
+        trial = self.plan.trial
+        unseen = trial._replace(variance=trial.hidden).samples_needed(self.study) if trial else 0
+        return max(fewest_samples(self._sample_work), int(unseen) if unseen < np.inf else 0)
+
     def _next_target(self) -> int:
         """How many samples there should be, by what is known now."""
         done = self.totals.samples
         if self.goal.samples:
             return self.goal.samples
         if done < max(self.totals.target, 1):
-            return self.totals.target or _FIRST_ROUND
+            return self.totals.target or self._fewest
         shortfall = self.accuracy.shortfall(self.totals.moments, self.goal.tolerance)
         self._expected = done * shortfall**2
-        if self._expected > done or done < _FIRST_ROUND:
+        if self._expected > done or done < self._fewest:
             # A tenth over saves a last small round, and the cap guards against a noisy projection.
-            return max(int(np.clip(1.1 * self._expected, 1.1 * done, 8 * done)), _FIRST_ROUND)
+            return max(int(np.clip(1.1 * self._expected, 1.1 * done, 8 * done)), self._fewest)
         if self._is_in_doubt():
             self._expected = 2 * done
             return 2 * done
@@ -124,9 +144,11 @@ class Rounds:
         """Whether an error bar that meets the tolerance is worth more samples all the same."""
         moments, steps, _ = self.totals
         done = self.totals.samples
+        if 2 * done * self._sample_work > _DOUBTS_SHARE * self.study.allowance.work:
+            return False
         if min(unexplored(self.study, moments).values(), default=np.inf) < 100 * done:
             return True
-        if done < 16 * max(self._expected, _FIRST_ROUND) and self.doubts.is_lumpy(moments):
+        if done < 16 * max(self._expected, self._fewest) and self.doubts.is_lumpy(moments):
             return True
         return done < _MOST_SEARCH and steps < _MOST_SEARCH_STEPS and self.doubts.is_blind(moments)
 
@@ -161,7 +183,7 @@ class Rounds:
         return reduce(Totals.merged, self._batches(size, first, last), nothing)
 
     def _is_late(self) -> bool:
-        return time.monotonic() - self._began >= self.goal.timeout
+        return self.study.allowance.is_late
 
     def _add(self, part: Totals) -> None:
         check_finite(self.study, part.moments, self.plan.method.name)
@@ -175,10 +197,11 @@ class Rounds:
         timeout = self.goal.timeout
         elapsed = time.monotonic() - self._began
         expected = max(self._expected, self.totals.target)
-        left = min(elapsed * (expected - done) / (done - self._resumed), timeout - elapsed)
+        spent = self.study.allowance.elapsed
+        left = min(elapsed * (expected - done) / (done - self._resumed), timeout - spent)
         error = self.accuracy.relative_error(self.totals.moments)
         status = f"{done:,} samples" + (f", error {percent(error)}" if error < 10 else "")
-        fraction = max(done / expected, elapsed / timeout if timeout else 1)
+        fraction = max(done / expected, spent / timeout if timeout else 1)
         self.progress.show(fraction, status, max(left, 0) if left < 1e7 else None)
 
     def _save(self) -> None:

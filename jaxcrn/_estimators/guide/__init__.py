@@ -1,1 +1,1 @@
-"""The guide v(x, t) = φ(x)·c(t) of the guided estimator."""
+"""Guides: approximate solutions of the backward equation, and how samples correct them."""

@@ -1,118 +1,157 @@
-"""The functions φ(x): monomials in standardised counts, or in their roots or logarithms.
+"""A guide with a basis of its own in each piece of time: monomials, and ridges.
 
-A basis is a table of numbers, padded to a size that depends on the network alone. So trying
-another compiles nothing.
+The variables z are some of the counts, or their roots or logarithms, standardised on the piece's
+own states. A ridge is a smooth step in them, 1/(1 + exp(w·z + b)).
 """
 
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, combinations_with_replacement, islice
-from math import comb
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxcrn._kinetics.elementary import quick_log
-from jaxcrn._model.influence import upstream
-from jaxcrn._sampling.problem import Problem
+from jaxcrn._arrays import namespace
+from jaxcrn._estimators.guide import mesh
+from jaxcrn._estimators.guide.form import Flow, Form, applied, blended
+from jaxcrn._estimators.guide.monomials import count, monomials_of
 
-SHAPES = ("plain", "sqrt", "log")
-HIGHEST_DEGREE = 6
-
-_ZERO, _ONE, _FIRST = 0, 1, 2  # rows of the variables; counts follow, then the shaped counts
 
 
 class Basis(NamedTuple):
-    """Each function is a product of variables.
+    """Arrays with a row for each piece.
 
     Attributes:
-        table: [function, factor], rows of the variables.
-        shape: An index into `SHAPES`.
-        centre, scale: Of each variable, which keep the least squares well conditioned.
+        centre, scale: Of the variables and then the plain counts, which standardise them.
+        ridges: [ridge, 1 + variable], b and then w.
     """
 
-    table: Any
-    shape: Any
     centre: Any
     scale: Any
+    ridges: Any
+
+
+class Pieces(NamedTuple):
+    """`coefficients` has [piece, derivative, output, node, function] for each order."""
+
+    basis: Basis
+    coefficients: list[Any]
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The static side of a basis: the species in it, most relevant first, and its size."""
+class Fitted(Form):
+    """Its functions are the monomials in its variables, then plain counts, and then the ridges.
 
-    species: tuple[int, ...]
-    size: int
+    Attributes:
+        variables: How many of the nearest species it has in the `shape`.
+        plain: How many of the nearest species it has as they are.
+        orders: How many it has, counting v itself and then its derivatives.
+    """
+
+    variables: int
+    shape: str
     degree: int
+    plain: int
+    ridges: int
+    orders: int
 
-    @staticmethod
-    def of(problem: Problem, most: int) -> "Frame":
-        """With about `most` functions at most."""
-        dynamics = problem.dynamics
-        read = set().union(*map(dynamics.state_read, problem.observables))
-        changing = {entry for law in dynamics.laws for entry, _ in law.change}
-        ranked = [entry for entry in upstream(dynamics, read, dynamics.laws) if entry in changing]
-        species = tuple(ranked[: most - 1]) or (0,)
-        most = max(most, len(species) + most // 2)  # leaves room for products in a large network
+    @property
+    def label(self) -> str:
+        return f"a fitted guide of {self.size} functions"
 
-        def size(degree: int) -> int:
-            return comb(len(species) + degree, degree) + len(species)
+    @property
+    def _counts(self) -> range:
+        """The plain counts that are not among the monomials already."""
+        return range(self.variables if self.shape == "plain" else 0, self.plain)
 
-        degree = next((d for d in range(2, HIGHEST_DEGREE) if size(d) >= most - 4), HIGHEST_DEGREE)
-        return Frame(species, min(size(degree), most), degree)
+    @property
+    def size(self) -> int:
+        return count(self.variables, self.degree) + len(self._counts) + self.ridges
 
-    def basis(self, degree: int, shape: str, ranges: np.ndarray) -> Basis:
-        """The constant, the counts, and then as many monomials in the shaped counts as fit.
+    @property
+    def breadth(self) -> int:
+        return max((1 + len(self.frame.jumps)) * self.size, self.problem.outputs)
 
-        `ranges` is how far each species varied: one that is 0 or 1 has no use for a square.
-        """
-        count = len(self.species)
-        rows: list[list[int]] = [[], *([_FIRST + index] for index in range(count))]
-        lowest = 2 if shape == "plain" else 1  # the plain counts are there already
-        monomials = chain.from_iterable(_monomials(n, ranges) for n in range(lowest, degree + 1))
-        for factors in islice(monomials, self.size - len(rows)):
-            rows.append([_FIRST + count + index for index in factors])
-        table = np.full((self.size, self.degree), _ZERO, np.int32)
-        for index, variables in enumerate(rows):
-            table[index] = variables + [_ONE] * (self.degree - len(variables))
-        return Basis(table, np.int32(SHAPES.index(shape)), np.zeros(2 * count), np.ones(2 * count))
+    @property
+    def work(self) -> float:
+        problem = self.problem
+        outputs = problem.times * problem.columns
+        stepped = sum(problem.widths[: min(problem.order, self.orders)]) * outputs
+        kept = sum(problem.widths[: self.orders]) * outputs
+        near = 1 + len(self.frame.jumps)
+        functions = (near + 3) * (self.size + self.ridges)
+        return functions / 2 + self.size * (near * stepped + kept) / 12
 
-    def standardised(self, basis: Basis, counts: Array) -> Basis:
-        """For `counts` [species, ...] that are typical."""
-        variables = _variables(basis, counts).reshape(2 * len(self.species), -1)
-        spread = variables.std(axis=1)
-        return basis._replace(centre=variables.mean(axis=1), scale=jnp.where(spread > 0, spread, 1))
+    def inputs_at(self, counts: Any, neighbours: bool) -> Any:
+        """The variables and then the plain counts, [variable, piece, 1 + jump, path]."""
+        reach = max(self.variables, self.plain)
+        jumps = np.pad(self.frame.jumps.T[:reach], ((0, 0), (1, 0)))[:, : None if neighbours else 1]
+        near = counts[:reach, :, None] + jumps[:, None, :, None]
+        shaped = _shaped(near[: self.variables], self.shape)
+        return namespace(counts).concatenate([shaped, near[self._counts.start : self._counts.stop]])
 
-    def evaluate(self, basis: Basis, counts: Array) -> Array:
-        """From [species, ...] to [function, ...]."""
-        axes = (slice(None), *[None] * (counts.ndim - 1))
-        variables = (_variables(basis, counts) - basis.centre[axes]) * (1 / basis.scale)[axes]
-        rows = jnp.concatenate([jnp.zeros_like(counts[:1]), jnp.ones_like(counts[:1]), variables])
-        product: Any = 1
-        for factor in basis.table.T:
-            product *= rows.at[factor].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return product
+    def functions(self, basis: Basis, inputs: Any) -> Any:
+        """φ, [function, piece, 1 + jump, path]."""
+        standard = (inputs - basis.centre.T[..., None, None]) * (1 / basis.scale).T[..., None, None]
+        variables, plain = standard[: self.variables], standard[self.variables :]
+        monomials = monomials_of(self.variables, self.degree)
+        values = monomials.values(variables, spare=len(plain) + self.ridges)
+        affine = _by_piece(values[: 1 + self.variables])
+        if not isinstance(values, np.ndarray):
+            heights = jnp.swapaxes(basis.ridges @ affine, 0, 1).reshape(-1, *values.shape[1:])
+            return jnp.concatenate([values, plain, jax.nn.sigmoid(-heights)])
+        # This is most of a guide's cost, so on the host it is done in place.
+        values[monomials.size : self.size - self.ridges] = plain
+        if self.ridges:
+            heights = values[-self.ridges :]
+            np.matmul(basis.ridges, affine, out=_by_piece(heights))
+            np.exp(heights, out=heights)
+            heights += 1
+            np.reciprocal(heights, out=heights)
+        return values
+
+    def flow(self, pieces: Pieces, place: Any, counts: Any, rates: Any, order: int) -> Flow:
+        xp = namespace(counts)
+        values = self.functions(pieces.basis, self.inputs_at(counts, neighbours=True))
+        share, slope = mesh.weights(place)
+        drifts, steps = [], []
+        for coefficients in pieces.coefficients[:order]:
+            by_node = near_values(coefficients, values)
+            near = xp.einsum("nioekp,enp->kionp", by_node, share)
+            steps.append(near[1:] - near[:1])
+            moving = xp.einsum("nioep,enp->ionp", by_node[..., 0, :], slope)
+            drifts.append(xp.einsum("knp,kionp->ionp", rates, steps[-1]) - moving)
+        for coefficients in pieces.coefficients[order : order + 1]:
+            terms = (share, generated(values, rates)), (-slope, values[:, :, 0])
+            drifts.append(blended(coefficients, *terms))
+        return Flow(drifts, steps)
+
+    def value(self, pieces: Pieces, node: int, counts: Any, order: int) -> list[Any]:
+        values = self.functions(pieces.basis, self.inputs_at(counts, neighbours=False))[:, :, 0]
+        return [applied(c[..., node, :], values) for c in pieces.coefficients[: order + 1]]
 
 
-def _monomials(degree: int, ranges: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """Those in the first species come first, so that a cut keeps the most relevant."""
-    varying = np.flatnonzero(ranges > 0).tolist()
-    spent = 1 if degree == 1 else 0  # a shaped count by itself competes with the plain one
-    for last, newest in enumerate(varying):
-        for others in combinations_with_replacement(varying[: last + 1], degree - 1):
-            factors = (*others, newest)
-            if all(power + spent <= ranges[index] for index, power in Counter(factors).items()):
-                yield factors
+def generated(values: Any, rates: Any) -> Any:
+    """A φ as [function, piece, path], from φ at each state and its neighbours."""
+    xp = namespace(values)
+    weights = xp.concatenate([-rates.sum(axis=0, keepdims=True), rates])
+    return xp.einsum("fnkp,knp->fnp", values, weights)
 
 
-def _variables(basis: Basis, counts: Array) -> Array:
+def near_values(coefficients: Any, values: Any) -> Any:
+    """From [piece, ..., function] to v at states and their neighbours, [piece, ..., 1 + jump, path]."""
+    near = coefficients.reshape(len(coefficients), -1, len(values)) @ _by_piece(values)
+    return near.reshape(*coefficients.shape[:-1], *values.shape[2:])
+
+
+def _by_piece(values: Any) -> Any:
+    """A view of [function, piece, ...] as a matrix for each piece."""
+    return values.reshape(*values.shape[:2], -1).swapaxes(0, 1)
+
+
+def _shaped(counts: Any, shape: str) -> Any:
     # A neighbour below zero is reached at the rate zero, but its value must still be finite.
-    shapes = [
-        lambda x: x,
-        lambda x: jnp.sqrt(jnp.maximum(x, 0) + 0.25),
-        lambda x: quick_log(jnp.maximum(x, 0) + 0.5),
-    ]
-    return jnp.concatenate([counts, lax.switch(basis.shape, shapes, counts)])
+    xp = namespace(counts)
+    if shape == "sqrt":
+        return xp.sqrt(xp.maximum(counts, 0) + 0.25)
+    return xp.log(xp.maximum(counts, 0) + 0.5) if shape == "log" else counts

@@ -1,108 +1,137 @@
-"""The pieces of time on which the guide's coefficients are polynomials.
+"""The pieces of time on which a guide's coefficients are cubic polynomials.
 
-A piece is either a stretch of time or a knot. A knot has no length: it is an output time or a
-switch, at which the guide may jump. Stretches shrink toward each knot, where the guide's fast modes
-die out, and also just after one, where the paths have yet to spread.
+Pieces meet at junctions. A knot is a junction at which the true solution may jump or bend: time
+zero, an output time, or a switch that is known in advance.
 """
 
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcrn._engine import random
+from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._sampling.problem import Problem
-from jaxcrn._symbolic.expression import Expr
 from jaxcrn._symbolic.operators import compute
 
-# Radau IIA collocation, which damps stiff modes. Time runs backward, from a piece's end.
+# Radau IIA collocation, which damps stiff modes. A place runs backward, from a piece's end.
 NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+END, START = 0, 3  # the nodes there
+
+MOST_SWITCHES = 128  # a mesh does not follow more. That costs precision, and never bias.
+
 _LAGRANGE = np.linalg.inv(np.vander(NODES, increasing=True))  # [power, node]
-
-_SHARES = np.array([0.55, 0.33, 0.12])  # of the stretches: even, toward the end, toward the start
-
-
-class Mesh(NamedTuple):
-    """Arrays with a row for each piece.
-
-    Attributes:
-        latest: The last time that is surely before whatever happens at the next knot.
-        output: [piece, time], 1 at that time's knot.
-    """
-
-    start: Any
-    end: Any
-    latest: Any
-    knot: Any
-    output: Any
-
-    @property
-    def length(self) -> Any:
-        return self.end - self.start
+_SHARES = np.array([0.55, 0.33, 0.12])  # of the pieces: even, toward the end, toward the start
 
 
 def weights(place: Any) -> tuple[Any, Any]:
-    """What each node's value adds to the polynomial at `place`, and to its slope there."""
-    c = _LAGRANGE[..., None]
+    """What each node's value adds to the cubic at `place`, and to its slope: [node, ...]."""
+    c = _LAGRANGE.reshape(4, 4, *[1] * np.ndim(place))
     value = c[0] + (c[1] + (c[2] + c[3] * place) * place) * place
     return value, c[1] + (2 * c[2] + 3 * c[3] * place) * place
 
 
-def has_fixed_schedule(dynamics: Dynamics) -> bool:
-    """Whether every event fires at times that are known in advance."""
-    return not any(dynamics.state_read(reset.trigger) for reset in dynamics.resets)
+SLOPES = weights(NODES[1:])[1].T  # [unknown node, node]
+QUADRATURE = np.linalg.inv(SLOPES[:, 1:])[-1]  # the weights of those nodes in an integral
 
 
-def _switches(dynamics: Dynamics) -> list[Expr]:
-    return [instant for instant in dynamics.instants if not dynamics.state_read(instant)]
+class Mesh(NamedTuple):
+    """Piece n lies between junctions n and n + 1.
+
+    Attributes:
+        edges: The time of each junction.
+        read: The junctions at which paths are read: the knots, and any where the guide jumps.
+    """
+
+    edges: Any
+    read: Any
+
+    @property
+    def lengths(self) -> Any:
+        return namespace(self.edges).diff(self.edges)
+
+    @property
+    def stops(self) -> int:
+        """How many times a path is read: once inside each piece, and at those junctions."""
+        return len(self.edges) - 1 + len(self.read)
+
+    def at(self, places: Any) -> Any:
+        """The times of places [piece, ...] or [1, ...]."""
+        return self.edges[1:, None] - places * self.lengths[:, None]
+
+    def read_everywhere(self) -> "Mesh":
+        return Mesh(self.edges, np.arange(len(self.edges)))
 
 
-def piece_count(dynamics: Dynamics, times: int, stretches: int) -> int:
-    """Each further knot brings four stretches, and very many knots get three each."""
-    knots = times + len(_switches(dynamics))
-    if knots > 16:
-        return 4 * knots
-    return knots + max(stretches + 4 * (knots - 1), 2 * knots)
-
-
-def build(problem: Problem, inputs: Inputs, pieces: int, rate: float) -> Mesh:
-    """`rate` is a typical total propensity, which no mode is much faster than."""
-    dynamics = problem.dynamics
-    times = inputs.times
-    info = np.finfo(problem.target.real)
+def switches(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
+    """The instants up to the last output at which an event or a rate is known to switch."""
     values = dynamics.by_entry(inputs.theta)
-    knots = set(times)
-    # A device may round an instant another way, so its knot spans a few numbers on each side.
-    margin = 8 * float(info.eps)
-    tiny = 4 * float(info.tiny)
-    for formula in _switches(dynamics):
-        instant = float(compute(formula, values)) * (1 + margin) + tiny
-        if 0 <= instant <= times[-1]:
-            knots.add(instant)
-    ends = np.array(sorted(knots))
-    starts = np.concatenate([[0], ends[:-1]])
-
-    # Each gap between knots gets one stretch, and a share of the rest by the root of its length.
-    shares = np.cumsum(np.sqrt(ends - starts) + 1e-150)
-    spare = pieces - 2 * len(ends)
-    counts = 1 + np.diff(np.round(spare * shares / shares[-1]), prepend=0).astype(int)
-    rows = []
-    for start, end, count in zip(starts, ends, counts, strict=True):
-        edges = end - _graded(end - start, count, 1 / max(rate, 1e-300))[::-1]
-        edges[0] = start
-        latest = max(end * (1 - 2 * margin) - tiny, start)
-        rows += [(left, right, latest, False) for left, right in pairwise(edges)]
-        rows.append((end, end, latest, True))
-    start, end, latest, knot = map(np.array, zip(*rows, strict=True))
-    return Mesh(start, end, latest, knot, (knot[:, None] & (end[:, None] == times)).astype(float))
+    fixed = [formula for formula in dynamics.instants if not dynamics.state_read(formula)]
+    times = np.unique([float(compute(formula, values)) for formula in fixed])
+    return times[(times >= 0) & (times < inputs.times[-1])]
 
 
-def _graded(length: float, count: int, finest: float) -> np.ndarray:
-    """Distances from a knot, partly even and partly geometric."""
+def knots(problem: Problem, inputs: Inputs) -> np.ndarray:
+    instants = switches(problem.dynamics, inputs)
+    # A device may round an instant another way, so its knot comes a few numbers later.
+    info = np.finfo(problem.target.real)
+    after = instants * (1 + 8 * float(info.eps)) + 4 * float(info.tiny)
+    after = after[(after < inputs.times[-1]) & (len(after) <= MOST_SWITCHES)]
+    return np.unique(np.concatenate([[0], inputs.times, after]))
+
+
+def graded(knots: np.ndarray, pieces: int, rate: float) -> Mesh:
+    """About so many pieces, or more where there are many knots.
+
+    They shrink toward each knot, where the guide's fast modes die out, and also just after one,
+    where paths have yet to spread. `rate` is a total propensity, which no mode is much faster than.
+    """
+    gaps = np.diff(knots)
+    pieces = max(pieces + 4 * (len(gaps) - 1), len(gaps)) if len(gaps) <= 16 else 3 * len(gaps)
+    counts = _shared_out(np.sqrt(gaps), pieces)
+    parts = [
+        end - _distances(end - start, count, 1 / max(rate, 1e-300))[-2::-1]
+        for (start, end), count in zip(pairwise(knots), counts, strict=True)
+    ]
+    return _joined(parts)
+
+
+def refined(mesh: Mesh, density: np.ndarray, pieces: int) -> Mesh:
+    """With the same knots, and so many pieces, shared out by what each old piece should become."""
+    spans = list(pairwise(mesh.read))
+    totals = np.array([density[first:last].sum() for first, last in spans])
+    parts = []
+    for (first, last), count in zip(spans, _shared_out(totals, pieces), strict=True):
+        reach = np.concatenate([[0], np.cumsum(density[first:last])])
+        even = np.linspace(0, reach[-1], count + 1)[1:]
+        parts.append(np.interp(even, reach, mesh.edges[first : last + 1]))
+    return _joined(parts)
+
+
+def following(mesh: Mesh, knots: np.ndarray, noise: np.ndarray) -> Mesh:
+    """As many pieces, of which most go where the `noise` of the old ones was."""
+    smooth = np.convolve(np.pad(noise, 1, "edge"), [1, 2, 1], "valid") + 1e-300
+    spans = Mesh(mesh.edges, np.searchsorted(mesh.edges, knots, side="right") - 1)
+    density = 0.6 * smooth / smooth.sum() + 0.4 / len(noise)
+    return refined(spans, density, len(noise)).read_everywhere()
+
+
+def _joined(parts: list[np.ndarray]) -> Mesh:
+    """From the ends of the pieces in each gap between knots."""
+    edges = np.maximum.accumulate(np.concatenate([[0], *parts]))
+    return Mesh(edges, np.cumsum([0, *map(len, parts)]))
+
+
+def _shared_out(shares: np.ndarray, total: int) -> np.ndarray:
+    """One for each, and the rest of the total in these proportions."""
+    reach = np.cumsum(shares + 1e-150)
+    spare = max(total - len(shares), 0)
+    return 1 + np.diff(np.round(spare * reach / reach[-1]), prepend=0).astype(int)
+
+
+def _distances(length: float, count: int, finest: float) -> np.ndarray:
+    """From a knot, partly even and partly geometric."""
     if length <= 1e-290:
         return np.linspace(0, length, count + 1)
     ratio = np.clip(length / finest, 1e-3, 1e12)
@@ -112,17 +141,3 @@ def _graded(length: float, count: int, finest: float) -> np.ndarray:
     toward_start = 1 - np.log1p(ratio * (1 - distance)) / np.log1p(ratio)
     share = _SHARES @ [distance, toward_end, toward_start]
     return length * np.interp(np.linspace(0, 1, count + 1), share, distance)
-
-
-def visits(mesh: Mesh, keys: Array, events: bool) -> tuple[Array, Array]:
-    """A random place in each piece [path, piece], and the stops that read a path there.
-
-    With events, a piece has two stops: just before its time, and at it.
-    """
-    places = random.uniform(keys[:, None], jnp.arange(len(mesh.end)))
-    times = jnp.maximum(mesh.end - places * mesh.length, mesh.start)
-    if not events:
-        return places, times
-    before = jnp.minimum(times, mesh.latest)
-    stops = jnp.stack([before, jnp.where(mesh.knot, times, before)], axis=2)
-    return places, stops.reshape(len(keys), -1)

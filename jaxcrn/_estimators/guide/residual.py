@@ -1,129 +1,210 @@
 """Samples from a guide: its value at the start, plus the likelihood ratio of what it misses.
 
-For any v, E f(X_T) = v(x_0, 0) + E ∫ (∂_t + A) v dt + E Σ (jumps of v, with v = f after T). The
-integral is read at one random time in each piece.
+For any v, E f(X_T) = v(x₀, 0) + E ∫ (∂ₜ + A)v dt + E Σ (jumps of v, with v = f after T). The
+integral is read at one random time in each piece. With r one of these residuals and s the score
+up to its time, the gradient sums ∇r + r s, and the Hessian ∇²r + ∇r ⊗ s + s ⊗ ∇r + r (s sᵀ + ∇s).
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcrn._engine.events import settle
+from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
-from jaxcrn._estimators.guide import local, mesh
-from jaxcrn._estimators.guide.basis import Basis, Frame
-from jaxcrn._estimators.guide.design import Seen
-from jaxcrn._estimators.guide.solve import Guide, outputs_at
-from jaxcrn._sampling.problem import Problem
-from jaxcrn._sampling.score import Score
+from jaxcrn._estimators.guide import mesh
+from jaxcrn._estimators.guide.form import Form, Guide
+from jaxcrn._estimators.guide.readings import Propensities, Readings, observations, propensities
+from jaxcrn._sampling.problem import Orders, Problem
+from jaxcrn._sampling.score import score_of
 
+_BLOCK = 2**19  # numbers in the largest array of a block, on the host
+_MOST_STATES = 4096
+_FEWEST_PATHS = 64
 
-class Visits(NamedTuple):
-    """Paths at each piece, [piece, ..., path]. `tally` and `since` are the score's records."""
-
-    places: Array
-    seen: Seen
-    tally: Any
-    since: Any
+# Takes a block of stops from an array, along the axis that is second to last or else is given.
+_Pick = Callable[..., Any]
 
 
 class _Sums(NamedTuple):
-    """Sums over pieces, [..., output, path], of the parts that derivatives are assembled from.
+    """Sums over stops, [..., output, path], of the parts that derivatives are assembled from."""
 
-    With r the residual and s the score, the gradient sums ∇r + r s, and the Hessian sums
-    ∇²r + ∇r ⊗ s + s ⊗ ∇r + r (s sᵀ + ∇s).
-    """
-
-    through_guide: Array  # r and its derivatives, with the propensities held fixed
-    first: Any = None  # the rest of the gradient
-    outer: Any = None  # (∇r + r s / 2) ⊗ s
-    cross: Any = None  # ∂λ_k Δ_k ∇v, by slope
-    curved: Any = None  # ∂²λ_k Δ_k v, by curvature
-    bends: Any = None  # r ∇s
+    mean: Any
+    gradient: Any = 0.0
+    through_guide: Any = 0.0  # ∇²r with the propensities held fixed, by pair
+    outer: Any = 0.0  # (∇r + r s / 2) ⊗ s
+    bends: Any = 0.0  # r ∇s
+    cross: Any = 0.0  # ∂λ_k Δ_k ∇v, by slope
+    curved: Any = 0.0  # ∂²λ_k Δ_k v, by curvature
 
 
-def weigh(
-    problem: Problem, frame: Frame, score: Score, inputs: Inputs, guide: Guide, visits: Visits
-) -> Array:
-    """One sample for each path: [derivative, output, path]."""
-    terms = problem.terms
-    pieces = guide.mesh, guide.coefficients, visits
-    # Under `jit` it is traced once, for its shapes and for the loop.
-    of_piece = jax.jit(partial(_of_piece, problem, frame, score, inputs, guide.basis))
-    shapes = of_piece.eval_shape(*jax.tree.map(lambda x: x[0], pieces))
-
-    def add(sums: _Sums, piece: Any) -> tuple[_Sums, None]:
-        return jax.tree.map(jnp.add, sums, of_piece(*piece)), None
-
-    sums, _ = lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape), shapes), pieces)
-
-    start = frame.evaluate(guide.basis, _start(problem, inputs)[np.array(frame.species)])
-    of_guide = guide.coefficients[0, -1] @ start
-    rest = [jnp.zeros_like(sums.through_guide[:1])]
-    if problem.order > 0:
-        rest.append(sums.first)
-    if problem.order > 1:
-        cross = terms.symmetrised(sums.outer + terms.by_parameter(sums.cross))
-        rest.append(cross + terms.by_pair(sums.curved) + score.by_pair(sums.bends))
-    return of_guide[..., None] + sums.through_guide + jnp.concatenate(rest)
+def weigh(form: Form, guide: Guide, inputs: Inputs, paths: Readings, order: int) -> list[Any]:
+    """One sample for each path, [derivative, output, path] for each order."""
+    at = propensities(form.problem, inputs.theta, paths.inside.state, paths.inside.time)
+    return _weigh(_Weigher(form, guide, inputs, paths, at, order))
 
 
-def _of_piece(
-    problem: Problem,
-    frame: Frame,
-    score: Score,
-    inputs: Inputs,
-    basis: Basis,
-    span: mesh.Mesh,
-    nodes: Array,
-    visit: Visits,
-) -> _Sums:
-    """What one piece adds. `nodes` has its coefficients, [node, derivative, output, function]."""
-    terms = problem.terms
-    size = len(problem.wrt)
-    seen = visit.seen
-    near = local.survey(problem, frame, basis, inputs.theta, seen.before, seen.times)
-    share, slope = mesh.weights(visit.places)
-    share = share * span.length
-    # A knot has no length. It adds v just after it, and takes away v just before.
-    slope = jnp.where(span.knot, np.eye(len(slope))[:, -1:], slope)
-    arrived = near.values
-    if problem.dynamics.resets:
-        arrived = frame.evaluate(basis, seen.after[np.array(frame.species)])
-    features = [a * near.drift - b * near.values for a, b in zip(share, slope, strict=True)]
-    features[0] = jnp.where(span.knot, arrived, features[0])
-    linear = jnp.asarray(sum(c @ feature for c, feature in zip(nodes, features, strict=True)))
-    observed = outputs_at(problem, inputs, span, seen.after)
-    residual = linear[0] + observed
-    sums = _Sums(linear + jnp.where(np.arange(len(linear))[:, None, None] == 0, observed, 0))
-    if problem.order == 0:
+def _weigh(weigher: "_Weigher") -> list[Any]:
+    form, guide, _, paths, _, order = weigher
+    xp = namespace(paths.place)
+    pieces, width = paths.place.shape
+    terms = form.problem.terms
+    outputs = form.problem.times * form.problem.columns
+    products = len(terms.slope_reaction) * outputs * (terms.size if order == 2 else 1)
+    states = min(_BLOCK // max(form.breadth, products), _MOST_STATES)
+    if xp is np and width > max(2 * states, _FEWEST_PATHS):
+        size = max(states // _FEWEST_PATHS, 1) * _FEWEST_PATHS
+        found = (_weigh(weigher.part(slice(n, n + size))) for n in range(0, width, size))
+        return [np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
+
+    size = max(states // width, 1)
+    inside = _over_blocks(xp, weigher.inside, pieces, size)
+    sums = _added(inside, _over_blocks(xp, weigher.at_junctions, len(guide.mesh.read), size))
+    orders = [sums.mean[None], sums.gradient]
+    if order == 2:
+        score = score_of(form.problem, strict=False)
+        outer = sums.outer + (terms.by_parameter(sums.cross) if np.ndim(sums.cross) else 0)
+        own = terms.by_pair(sums.curved) + score.by_pair(sums.bends)
+        orders.append(sums.through_guide + terms.symmetrised(outer) + own)
+    return orders[: order + 1]
+
+
+def as_orders(problem: Problem, found: list[Any]) -> Orders:
+    """From what `weigh` returns to [path, time, column, ...]."""
+    joined = namespace(*found).concatenate(found).T
+    return problem.split_orders(joined.reshape(len(joined), problem.times, problem.columns, -1))
+
+
+def noise_by_piece(form: Form, guide: Guide, inputs: Inputs, paths: Readings) -> np.ndarray:
+    """How much each piece's residual scatters, by a measure that one wild path does not sway."""
+    problem = form.problem
+    at = propensities(problem, inputs.theta, paths.inside.state, paths.inside.time)
+    weigher = _Weigher(form, guide, inputs, paths, at, min(problem.order, 1))
+    found = []
+    for piece in range(len(paths.place)):
+        sums = weigher.inside(_picker(slice(piece, piece + 1)))
+        parts = sums.gradient * problem.units(inputs)[:, None, None] if problem.order else sums.mean
+        parts = parts.reshape(-1, parts.shape[-1])
+        found.append(np.linalg.norm(parts - parts.mean(axis=1, keepdims=True), axis=0).mean())
+    return np.nan_to_num(found, posinf=0)
+
+
+class _Weigher(NamedTuple):
+    form: Form
+    guide: Guide
+    inputs: Inputs
+    paths: Readings
+    at: Propensities
+    order: int
+
+    def part(self, paths: slice) -> "_Weigher":
+        at = jax.tree.map(lambda x: x[..., paths], self.at)
+        return self._replace(paths=self.paths.part(paths), at=at)
+
+    def inside(self, pick: _Pick) -> _Sums:
+        """What the integral over some pieces adds."""
+        form, guide, _, paths, at, order = self
+        xp = namespace(paths.place)
+        terms = form.problem.terms
+        jump_of = form.frame.jump_of
+        counts, record, weight = map(pick, paths.inside[2:])
+        length = pick(guide.mesh.lengths[:, None])
+        rates, slopes, curvatures = jax.tree.map(pick, at)
+        pieces = jax.tree.map(lambda x: pick(x, 0), guide.pieces)
+        rates = form.frame.by_jump(rates) * length
+        drifts, steps = form.flow(pieces, pick(paths.place), counts, rates, order)
+        if order == 0:
+            return self._scored(drifts, weight, record)
+
+        slopes = slopes * length
+        jumps = jump_of[terms.slope_reaction]
+        source = terms.by_parameter(steps[0][jumps, 0] * slopes[:, None])
+        drifts[1:2] = [source + drifts[1] if len(drifts) > 1 else source]
+        sums = self._scored(drifts, weight, record)
+        if order == 1:
+            return sums
+        of_curvatures = steps[0][jump_of[terms.curvature_reaction], 0]
+        sums = sums._replace(curved=xp.einsum("snp,sonp->sop", curvatures * (length * weight), of_curvatures))
+        if len(steps) > 1:
+            sums = sums._replace(cross=xp.einsum("snp,sionp->siop", slopes * weight, steps[1][jumps]))
         return sums
 
-    read = jax.vmap(score.read, (-1, -1, None, -1, -1), -1)
-    scores, bends = read(visit.tally, seen.after, inputs.theta, visit.since, seen.times)
-    scores = scores[:, None]
-    by_node = near.neighbourhood(nodes[:, : 1 + size * (problem.order - 1)])
-    around = jnp.asarray(sum(v * weight for v, weight in zip(by_node, share, strict=True)))
-    source = terms.by_parameter(local.applied(near.slopes, terms.slope_reaction, around[0]))
-    sums = sums._replace(first=source + residual * scores)
-    if problem.order == 1:
-        return sums
+    def at_junctions(self, pick: _Pick) -> _Sums:
+        """What some junctions add: the outputs there, and v just after less v just before."""
+        form, guide, inputs, paths, _, order = self
+        xp = namespace(paths.place)
+        _, state, counts, record, weight = map(pick, paths.junctions)
+        junction = pick(guide.mesh.read, 0)
+        last = len(guide.mesh.edges) - 2
 
-    half = linear[1 : 1 + size] + source + residual * scores / 2
-    return sums._replace(
-        outer=half[:, None] * scores,
-        cross=local.applied(near.slopes, terms.slope_reaction, around[1:]),
-        curved=local.applied(near.curvatures, terms.curvature_reaction, around[0]),
-        bends=residual * bends[:, None],
-    )
+        def side(piece: Any, node: int, counts: Any) -> list[Any]:
+            pieces = jax.tree.map(lambda x: x[xp.clip(piece, 0, last)], guide.pieces)
+            exists = ((piece >= 0) & (piece <= last))[:, None]
+            return [value * exists for value in form.value(pieces, node, counts, order)]
+
+        right = side(junction, mesh.START, state[form.frame.species])
+        jumps = list(map(xp.subtract, right, side(junction - 1, mesh.END, counts)))
+        jumps[0] = jumps[0] + outputs_at(form, inputs, guide.mesh, junction, state)
+        return self._scored(jumps, weight, record)
+
+    def _scored(self, residuals: list[Any], weight: Any, record: Any) -> _Sums:
+        """From r and such of its derivatives as there are."""
+        xp = namespace(record)
+        residual = xp.where(weight != 0, residuals[0][0] * weight, 0)
+        if self.order == 0:
+            return _Sums(residual.sum(axis=-2))
+        score = score_of(self.form.problem, strict=False)
+        scores, bends = score.read(record, self.paths.constants, self.guide.rare)
+        slope = xp.where(weight != 0, residuals[1] * weight, 0) if len(residuals) > 1 else 0.0
+        product = residual * scores[:, None]
+        sums = _Sums(residual.sum(axis=-2), (slope + product).sum(axis=-2))
+        if self.order == 1:
+            return sums
+        return sums._replace(
+            through_guide=xp.einsum("ionp,np->iop", residuals[2], weight) if len(residuals) > 2 else 0.0,
+            outer=xp.einsum("ionp,jnp->ijop", slope + product / 2, scores),
+            bends=xp.einsum("onp,bnp->bop", residual, bends),
+        )
 
 
-def _start(problem: Problem, inputs: Inputs) -> Array:
-    """The state at time 0, once any events there have run."""
-    if not problem.dynamics.resets:
-        return inputs.state
-    return settle(problem.dynamics, inputs.state, inputs.theta, jnp.zeros(()))[0]
+def outputs_at(form: Form, inputs: Inputs, on: mesh.Mesh, junction: Any, state: Any) -> Any:
+    """[output, junction, path]: the columns for a time that falls there, and zero for others."""
+    xp = namespace(state)
+    is_output = (xp.searchsorted(on.edges, inputs.times, side="right") - 1)[:, None] == junction
+    if xp is np and not is_output.any():
+        return np.zeros((is_output.shape[0] * form.problem.columns, *state.shape[1:]))
+    values = observations(form.problem, inputs.theta, state, on.edges[junction][:, None])
+    return xp.where(is_output[:, None, :, None], values, 0).reshape(-1, *state.shape[1:])
+
+
+def _added(first: _Sums, second: _Sums) -> _Sums:
+    """On the host, `first` is overwritten."""
+    sums = list(first)
+    for index, part in enumerate(second):
+        if not isinstance(sums[index], np.ndarray):
+            sums[index] = sums[index] + part
+        elif np.ndim(part):
+            sums[index] += part
+    return _Sums(*sums)
+
+
+def _picker(part: slice) -> _Pick:
+    return lambda array, axis=-2: array[part] if axis == 0 else array[..., part, :]
+
+
+def _over_blocks(xp: Any, function: Callable[[_Pick], _Sums], stops: int, size: int) -> _Sums:
+    """Sums over all stops: by blocks that stay in the cache on the host, and else one by one."""
+    if xp is np:
+        total = _Sums(0.0)
+        for first in range(0, stops, size):
+            total = _added(total, function(_picker(slice(first, first + size))))
+        return total
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def of_stop(stop: Any) -> _Sums:
+        return function(lambda array, axis=-2: lax.dynamic_slice_in_dim(array, stop, 1, axis))
+
+    zeros = jax.tree.map(lambda x: xp.zeros(x.shape), of_stop.eval_shape(np.int32(0)))
+    return lax.fori_loop(np.int32(0), np.int32(stops), lambda n, s: _added(s, of_stop(n)), zeros)

@@ -1,14 +1,18 @@
-"""Compiled CPU kernels on the disk, found by what they are for.
+"""Keeps compiled CPU kernels on the disk, between processes, by what they are for.
 
 JAX's own cache is keyed by the lowered program, so even a hit costs seconds of tracing.
 """
 
 import hashlib
+import os
 import pickle
 import platform
 import re
+import stat
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import cache
+from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +23,63 @@ from jax.experimental import serialize_executable
 
 from jaxcrn._errors import ModelError
 from jaxcrn._files import replacing
+from jaxcrn._model.function import Function
 
 _MOST_BYTES = 2**30
 _CHECKSUM_BYTES = 32
 
 
-class Shelf:
+def cache_folder() -> Path | None:
+    """JAXCRN_CACHE, or else the user's cache folder. An empty JAXCRN_CACHE turns it off."""
+    chosen = os.environ.get("JAXCRN_CACHE")
+    if chosen == "" or getattr(jax.config, "jax_compilation_cache_dir", None):  # JAX has its own
+        return None
+    try:
+        caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(chosen or Path(caches, "jaxcrn"))
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return folder if _is_private(folder) else None
+    except (OSError, RuntimeError):  # with nowhere to keep them, kernels are compiled each time
+        return None
+
+
+def _is_private(folder: Path) -> bool:
+    """False if a stranger could put code there."""
+    if not hasattr(os, "getuid"):
+        return True
+    status = folder.stat()
+    return status.st_uid == os.getuid() and not status.st_mode & stat.S_IWOTH
+
+
+def serves_this_process() -> bool:
+    """Whether it runs on one CPU device. Anywhere else, only JAX's own cache can serve."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def disk_cache() -> "KernelCache | None":
+    folder = cache_folder() if serves_this_process() else None
+    return KernelCache(folder) if folder else None
+
+
+def has_lasting_name(*parts: Any) -> bool:
+    """Whether their text and this package's source settle what they compute, in any process.
+
+    That is not so of a user's own class, or of a user's function, whose rules for derivatives and
+    whose callbacks do not show in its text.
+    """
+    for part in parts:
+        if isinstance(part, Function):
+            return False
+        if (isfunction(part) or is_dataclass(part)) and not part.__module__.startswith("jaxcrn."):
+            return False
+        if is_dataclass(part):
+            part = [getattr(part, field.name) for field in fields(part)]
+        if isinstance(part, tuple | list) and not has_lasting_name(*part):
+            return False
+    return True
+
+
+class KernelCache:
     """The folder holds machine code, so it must be writable by its user alone."""
 
     def __init__(self, folder: Path) -> None:
@@ -72,4 +127,5 @@ def _context() -> str:
     processor = platform.node()
     with suppress(OSError, IndexError):
         processor = re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[0]
-    return f"{source.hexdigest()} {jax.__version__} {jaxlib.version.__version__} {processor}"
+    versions = jax.__version__, jaxlib.version.__version__, platform.python_version()
+    return f"{source.hexdigest()} {versions} {processor} {os.environ.get('XLA_FLAGS')}"

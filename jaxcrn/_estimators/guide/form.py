@@ -1,0 +1,141 @@
+"""What every kind of guide offers, so that one set of weights serves them all.
+
+A guide v(x, t) stands in for the expected output from the state x at time t. Its derivatives in θ
+are guides in their own right, which may be cruder than v or be left out, with no bias.
+
+Arrays at states are [..., piece, path]. A guide's own arrays have the piece first.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcrn._arrays import gather_sums, namespace
+from jaxcrn._estimators.guide.mesh import Mesh
+from jaxcrn._model.influence import upstream
+from jaxcrn._sampling.problem import Problem
+
+SHAPES = ("plain", "sqrt", "log")  # what a fitted guide's variables can be
+
+
+class Frame:
+    """The species that can affect the observables, nearest first, and how reactions move them.
+
+    Attributes:
+        jumps: [jump, species], each distinct change.
+        jump_of: For each law, by its position, the number of its jump.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        dynamics = problem.dynamics
+        read = set().union(*map(dynamics.state_read, problem.observables))
+        changing = {entry for law in dynamics.laws for entry, _ in law.change}
+        changing.update(displaced(problem))
+        species = [entry for entry in upstream(dynamics, read, dynamics.laws) if entry in changing]
+        self.species = np.array(species or [0])
+        changes = problem.terms.kinetics.changes[:, self.species]
+        self.jumps, jump_of = np.unique(changes, axis=0, return_inverse=True)
+        self.jump_of = jump_of.ravel()
+
+    def by_jump(self, per_law: Any) -> Any:
+        """Sums the first axis into one row for each jump."""
+        return gather_sums(per_law, self.jump_of, len(self.jumps))
+
+
+@lru_cache(maxsize=32)
+def frame_of(problem: Problem) -> Frame:
+    return Frame(problem)
+
+
+def displaced(problem: Problem) -> list[int]:
+    """The counts that events can set."""
+    dynamics = problem.dynamics
+    entries = {entry for reset in dynamics.resets for entry, _ in reset.assignments}
+    return sorted(entry for entry in entries if entry < len(dynamics.species))
+
+
+class Flow(NamedTuple):
+    """A guide inside its pieces, for each order of derivative that it has and that is asked for.
+
+    Attributes:
+        drifts: (∂ₜ + A)v times the piece's length, [derivative, output, piece, path].
+        steps: v(x + jump) − v(x), [jump, derivative, output, piece, path]. The highest order that
+            is asked for has none.
+    """
+
+    drifts: list[Any]
+    steps: list[Any]
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """The static, hashable half of a guide."""
+
+    problem: Problem
+
+    @cached_property
+    def frame(self) -> Frame:
+        return frame_of(self.problem)
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """What the progress line calls it."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """What one piece of one path costs, in steps of a small network."""
+
+    @property
+    @abstractmethod
+    def breadth(self) -> int:
+        """About the most numbers that an array holds for one state."""
+
+    @abstractmethod
+    def flow(self, pieces: Any, place: Any, counts: Any, rates: Any, order: int) -> Flow:
+        """`rates` are by jump, and times the piece's length."""
+
+    @abstractmethod
+    def value(self, pieces: Any, node: int, counts: Any, order: int) -> list[Any]:
+        """At the start or the end of its pieces: [derivative, output, piece, path] by order."""
+
+
+class Guide(NamedTuple):
+    """The values that go with a form.
+
+    Attributes:
+        pieces: Arrays of the form's own, with a row for each piece.
+        rare: Flags the rate constants whose reactions fire too seldom for the likelihood ratio.
+    """
+
+    mesh: Mesh
+    pieces: Any
+    rare: Any
+
+
+def applied(matrices: Any, vectors: Any) -> Any:
+    """Each piece's own: from [piece, ..., column] and [column, piece, path] to [..., piece, path]."""
+    xp = namespace(matrices, vectors)
+    flat = matrices.reshape(len(matrices), -1, matrices.shape[-1])
+    product = xp.swapaxes(flat @ xp.swapaxes(vectors, 0, 1), 0, 1)
+    return product.reshape(*matrices.shape[1:-1], *vectors.shape[1:])
+
+
+def blended(coefficients: Any, *terms: tuple[Any, Any]) -> Any:
+    """Σ weight × coefficient · function, over the nodes and over pairs of weights and functions.
+
+    `coefficients` is [piece, ..., node, function], weights are [node, piece, path], and functions
+    are [function, piece, path], of which there may be more than have coefficients.
+    """
+    xp = namespace(coefficients, *terms[0])
+    size = coefficients.shape[-1]
+    if np.prod(coefficients.shape[1:-2]) < size:  # whichever order makes the smaller arrays
+        by_node = [(weight, applied(coefficients, values[:size])) for weight, values in terms]
+        return sum(xp.einsum("enp,...enp->...np", *pair) for pair in by_node)
+    weighted: Any = sum(weight[:, None] * values[:size] for weight, values in terms)
+    flat = coefficients.reshape(*coefficients.shape[:-2], -1)
+    return applied(flat, weighted.reshape(-1, *weighted.shape[2:]))

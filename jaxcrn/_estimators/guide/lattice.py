@@ -1,0 +1,112 @@
+"""Quadratics that pass through a function's values at whole counts near a point.
+
+They are exact for mass action. For any other law they follow it over about the spread of the
+counts, which suits a guide better than its derivatives at one point do. And as only whole counts
+are visited, no guard at zero, corner or threshold gets in the way.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations, count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcrn._arrays import gather_sums
+
+
+class Terms(NamedTuple):
+    """Term n belongs to row `rows[n]`, and is y[first[n]]·y[second[n]], where -1 stands for 1."""
+
+    rows: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+class Stencil:
+    """For a function with several rows, each a sum of parts that read a few species.
+
+    Species that no row reads together are moved at once, so that few points serve a large network.
+
+    Attributes:
+        terms: The constants, then the linear terms, the squares, and the mixed products.
+    """
+
+    def __init__(self, parts: Sequence[Sequence[Iterable[int]]], species: int) -> None:
+        reads = [sorted(set().union(*row)) for row in parts]
+        colour = _colours(reads, species)
+        colours = colour.max() + 1
+        linear = [(row, i) for row, read in enumerate(reads) for i in read]
+        mixed = {
+            (row, *pair)
+            for row, of_row in enumerate(parts)
+            for part in of_row
+            for pair in combinations(sorted(part), 2)
+        }
+        self._row, self._species = np.array(linear, int).reshape(-1, 2).T
+        rows, left, right = np.array(sorted(mixed), int).reshape(-1, 3).T
+        place = {term: index for index, term in enumerate(linear)}
+        self._sides = [
+            np.array([place[term] for term in zip(rows, side, strict=True)], int)
+            for side in (left, right)
+        ]
+        both = np.sort([colour[left], colour[right]], axis=0)
+        corners, corner = np.unique(both, axis=1, return_inverse=True)
+        axes = 1.0 * (colour[:, None] == np.arange(colours))
+        moves = [np.zeros((species, 1)), axes, -axes, axes[:, corners].sum(axis=1)]
+        self._moves = np.concatenate(moves, axis=1)
+        self._up = 1 + colour[self._species]
+        self._down = self._up + colours
+        self._corner = 1 + 2 * colours + corner.ravel()
+
+        none = np.full(len(parts), -1)
+        self.terms = Terms(
+            rows=np.concatenate([np.arange(len(parts)), self._row, self._row, rows]),
+            first=np.concatenate([none, self._species, self._species, left]),
+            second=np.concatenate([none, np.full(len(linear), -1), self._species, right]),
+        )
+
+    @property
+    def points(self) -> int:
+        return self._moves.shape[1]
+
+    def expand(self, function: Callable[[np.ndarray], Any], centres: np.ndarray) -> np.ndarray:
+        """The coefficients [term, centre] in y = x − centre, from `centres` [species, centre].
+
+        `function` takes counts [species, point, centre] to values [row, point, centre].
+        """
+        step = np.maximum(np.round(np.sqrt(abs(centres))), 1)
+        middle = np.maximum(np.round(centres), step)
+        values = function(middle[:, None] + self._moves[..., None] * step[:, None])
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+
+        level = values[:, 0]
+        h = step[self._species]
+        up, down = (values[self._row, side] - level[self._row] for side in (self._up, self._down))
+        slope = (up - down) / (2 * h)
+        square = (up + down) / (2 * h**2)
+        left, right = self._sides
+        rows = self._row[left]
+        mixed = values[rows, self._corner] - level[rows] - up[left] - up[right]
+        mixed /= h[left] * h[right]
+
+        shift = (centres - middle)[self._species]
+        turn = 2 * square * shift + gather_sums(
+            np.concatenate([mixed * shift[right], mixed * shift[left]]),
+            np.concatenate([left, right]),
+            len(shift),
+        )
+        level = level + gather_sums((slope + turn / 2) * shift, self._row, len(level))
+        return np.concatenate([level, slope + turn, square, mixed])
+
+
+def _colours(reads: Sequence[Sequence[int]], species: int) -> np.ndarray:
+    """A number for each species, which none shares with another that is read with it."""
+    neighbours: list[set[int]] = [set() for _ in range(species)]
+    for read in set(map(tuple, reads)):
+        for one in read:
+            neighbours[one].update(read)
+    colour = np.full(species, -1)
+    for one in sorted(range(species), key=lambda one: -len(neighbours[one])):
+        taken = set(colour[list(neighbours[one])].tolist())
+        colour[one] = next(number for number in count() if number not in taken)
+    return colour

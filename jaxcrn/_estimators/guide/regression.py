@@ -1,0 +1,202 @@
+"""Fits a guide to pilot states, one piece after another, backward in time.
+
+In each piece, least squares makes two things small together: the residual of the backward equation,
+and the jump to the next piece. Those are just what makes a sample noisy, and unlike a projection of
+the generator it cannot grow unstable. Nothing here can bias an estimate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+from jax import lax
+
+from jaxcrn._arrays import namespace
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._estimators.guide import design, mesh, ridges
+from jaxcrn._estimators.guide.basis import Basis, Fitted, Pieces, generated, near_values
+from jaxcrn._estimators.guide.design import Design
+from jaxcrn._estimators.guide.form import frame_of
+from jaxcrn._estimators.guide.mesh import Mesh
+from jaxcrn._estimators.guide.readings import Propensities, Reading, Readings, propensities
+from jaxcrn._estimators.guide.residual import outputs_at
+from jaxcrn._sampling.problem import Problem
+
+# Penalties on the squares of the coefficients. Ridges are nearly collinear, and need more.
+_MONOMIAL_PENALTY = 1e-12
+_RIDGE_PENALTY = 1e-10
+_SCOUTS = 1024  # states at which the later guide's steepness is looked at
+
+
+def _integrals() -> tuple[np.ndarray, ...]:
+    """[node, node]: the integrals over a piece of the products of two weights or their slopes."""
+    places, widths = np.polynomial.legendre.leggauss(4)
+    share, slope = mesh.weights((places + 1) / 2)
+    return tuple((a * widths / 2) @ b.T for a, b in [(share, share), (slope, share), (slope, slope)])
+
+
+_SHARES, _MIXED, _SLOPES = _integrals()
+
+
+class States(NamedTuple):
+    """What guides are fitted on: states inside each piece, with their times, and at its end."""
+
+    inside: Design
+    times: Any
+    ends: Design
+
+
+def states_of(problem: Problem, inputs: Inputs, pilot: Readings, size: int) -> States:
+    """From a pilot that was read at every junction."""
+    frame = frame_of(problem)
+    few = pilot.inside.state[..., :16], pilot.inside.time[:, :16]
+    alive = (frame.by_jump(propensities(problem, inputs.theta, *few).rates) > 0).any(axis=(1, 2))
+    inside = design.choose(frame, pilot.inside, alive, size)
+    times = pilot.inside.time[np.arange(len(pilot.place))[:, None], inside.path]
+    ends = Reading(*(part[..., 1:, :] for part in pilot.junctions))
+    return States(inside, times, design.choose(frame, ends, alive, size))
+
+
+def fit(form: Fitted, inputs: Inputs, on: Mesh, states: States) -> Pieces:
+    xp = namespace(states.times)
+    problem = form.problem
+    width = form.inputs_at(np.zeros((len(form.frame.species), 1, 1)), neighbours=False).shape[0]
+    shape = problem.times * problem.columns, 4, form.size
+    later = Pieces(
+        Basis(xp.zeros((1, width)), xp.ones((1, width)), xp.zeros((1, form.ridges, 1 + form.variables))),
+        [xp.zeros((1, derivatives, *shape)) for derivatives in problem.widths[: form.orders]],
+    )
+
+    def back(later: Pieces, piece: Any) -> tuple[Pieces, Pieces]:
+        own = jax.tree.map(lambda x: x[..., piece, :][..., None, :], states)
+        return (_Piece(form, inputs, on, piece, own, later).fitted(),) * 2
+
+    if xp is np:
+        rows = []
+        for piece in reversed(range(len(states.times))):
+            later, _ = back(later, piece)
+            rows.append(later)
+        found = jax.tree.map(lambda *parts: np.concatenate(parts[::-1]), *rows)
+    else:
+        _, stacked = lax.scan(back, later, xp.arange(len(states.times)), reverse=True)
+        found = jax.tree.map(lambda x: x[:, 0], stacked)
+    # A guide that overflowed is replaced by none, which is still unbiased.
+    is_tame = xp.stack([abs(x).max(initial=0) < 1e100 for x in jax.tree.leaves(found)]).all()
+    basis = Basis(*(xp.where(is_tame, x, 1) for x in found.basis))
+    return Pieces(basis, [xp.where(is_tame, x, 0) for x in found.coefficients])
+
+
+class _Piece(NamedTuple):
+    """One piece, whose arrays keep their axis of pieces, and the guide in the one after it."""
+
+    form: Fitted
+    inputs: Inputs
+    mesh: Mesh
+    number: Any
+    states: States
+    later: Pieces
+
+    def fitted(self) -> Pieces:
+        form = self.form
+        inside, _, ends = self.states
+        xp = namespace(inside.state)
+        terms = form.problem.terms
+        at = self._propensities(inside.state, self.states.times)
+        near = form.inputs_at(inside.counts, neighbours=True)
+        basis = self._basis(near)
+        values = form.functions(basis, near)
+        drift = generated(values, form.frame.by_jump(at.rates))[:, 0]
+        last = form.functions(basis, form.inputs_at(ends.counts, neighbours=False))[:, 0, 0]
+        solve = _least_squares(form, values[:, 0, 0], drift, inside.weights[0], last, ends.weights[0])
+
+        def through(derivatives: Any, laws: np.ndarray, nodes: Any) -> Any:
+            """∂λ_k Δ_k v for each term, [term, derivative, output, node, state]."""
+            near = xp.moveaxis(near_values(nodes[None], values)[0], -2, 0)
+            return (near[1:] - near[:1])[form.frame.jump_of[laws]] * derivatives[:, None, None]
+
+        targets = [target[:, :, 0] for target in self._after(ends.state, form.problem.order)]
+        orders = [solve(targets[0], None)]
+        if form.orders > 1:
+            sources = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[0]))
+            orders.append(solve(targets[1], sources[:, 0]))
+        if form.orders > 2:
+            cross = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[1]))
+            own = terms.by_pair(through(at.curvatures, terms.curvature_reaction, orders[0]))
+            orders.append(solve(targets[2], terms.symmetrised(cross) + own[:, 0]))
+        return Pieces(basis, [nodes[None] for nodes in orders])
+
+    def _propensities(self, states: Any, times: Any) -> Propensities:
+        """Times the piece's length. A state off the paths may have one that makes no sense."""
+        xp = namespace(states)
+        found = propensities(self.form.problem, self.inputs.theta, states, times)
+        length = self.mesh.lengths[self.number]
+        found = jax.tree.map(lambda x: xp.where(xp.isfinite(x), x, 0) * length, found)
+        return found._replace(rates=xp.maximum(found.rates, 0))
+
+    def _after(self, state: Any, order: int) -> list[Any]:
+        """What the guide is to be at the piece's end: the later one, and any outputs there."""
+        form = self.form
+        xp = namespace(state)
+        targets = form.value(self.later, mesh.START, state[form.frame.species], order)
+        outputs = outputs_at(form, self.inputs, self.mesh, xp.asarray(self.number + 1)[None], state)
+        return [targets[0] + xp.where(xp.isfinite(outputs), outputs, 0), *targets[1:]]
+
+    def _basis(self, near: Any) -> Basis:
+        form = self.form
+        xp = namespace(near)
+        own = near[:, 0, 0]
+        weights = self.states.inside.weights[0]
+        centre = own @ weights
+        spread = xp.sqrt((own - centre[:, None]) ** 2 @ weights)
+        scale = xp.where(spread > 1e-9 * abs(centre) + 1e-100, spread, 1)
+        if not form.ridges:
+            return Basis(centre[None], scale[None], self.later.basis.ridges)
+
+        ends = self.states.ends
+        scouts = slice(None, None, max(len(weights) // _SCOUTS, 1))
+        states = ends.state[..., scouts]
+        points = form.inputs_at(ends.counts[..., scouts], neighbours=True)[:, 0]
+        points = ((points - centre[:, None, None]) / scale[:, None, None])[: form.variables]
+        jumps = 1.0 * (np.arange(len(states))[:, None] == form.frame.species) @ form.frame.jumps.T
+        around = states + np.pad(jumps, ((0, 0), (1, 0)))[..., None]
+        (later,) = self._after(around.reshape(len(around), 1, -1), order=0)
+        rates = self._propensities(states, self.states.times[:, scouts]).rates
+        later = later.reshape(-1, *around.shape[1:])
+        placed = ridges.place(form.ridges, points, later, form.frame.by_jump(rates)[:, 0])
+        return Basis(centre[None], scale[None], placed[None])
+
+
+def _least_squares(
+    form: Fitted, values: Any, drift: Any, weights: Any, last: Any, last_weights: Any
+) -> Callable[[Any, Any], Any]:
+    """From φ and h·Aφ inside a piece and φ at its end, each [function, state], to a solver.
+
+    That takes targets at the end [..., state] and any sources [..., node, state], and returns the
+    coefficients [..., node, function]. Each state stands for every place in the piece.
+    """
+    xp = namespace(values)
+    size = len(values)
+    root = xp.sqrt(weights)
+    both = xp.concatenate([values, drift]) * root
+    gram = both @ both.T
+    last = last * xp.sqrt(last_weights)
+    penalty = np.where(np.arange(size) < size - form.ridges, _MONOMIAL_PENALTY, _RIDGE_PENALTY)
+    mixed = xp.kron(_MIXED, gram[:size, size:])
+    matrix = xp.kron(_SLOPES, gram[:size, :size]) + xp.kron(_SHARES, gram[size:, size:])
+    matrix += xp.kron(np.diag(np.eye(4)[mesh.END]), last @ last.T) - mixed - mixed.T
+    # The second term keeps a stiff piece's rounding from making the matrix indefinite.
+    matrix += xp.diag(np.tile(penalty, 4) + 1e-14 * xp.diag(matrix))
+    linalg = scipy.linalg if xp is np else jax.scipy.linalg
+    factors = linalg.lu_factor(matrix, check_finite=False)
+
+    def solve(targets: Any, sources: Any) -> Any:
+        known = ((targets * xp.sqrt(last_weights)) @ last.T)[..., None, :] * np.eye(4)[:, [mesh.END]]
+        if sources is not None:
+            moments = ((sources * root).reshape(-1, len(root)) @ both.T).reshape(*known.shape[:-1], -1)
+            known = known + _MIXED @ moments[..., :size] - _SHARES @ moments[..., size:]
+        flat = linalg.lu_solve(factors, known.reshape(-1, 4 * size).T, check_finite=False)
+        return flat.T.reshape(known.shape)
+
+    return solve

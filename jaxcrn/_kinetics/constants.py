@@ -1,0 +1,57 @@
+"""Splits propensities into a rate constant, which has the parameters, and a function of the state.
+
+The likelihood of a path depends on such a constant only through how often its reactions fired and
+the integral of that function, so the loop need not differentiate anything.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from jaxcrn._kinetics.kinetics import guarded
+from jaxcrn._model.dynamics import Dynamics, Law
+from jaxcrn._symbolic.expression import ONE, ZERO, Expr, multiply
+from jaxcrn._symbolic.factors import factors_of
+
+
+class Split(NamedTuple):
+    """A propensity that is `constant × activity`. The activity reads no parameter in wrt."""
+
+    constant: Expr
+    activity: Expr
+
+
+@lru_cache(maxsize=32)
+def splits_of(dynamics: Dynamics, wrt: tuple[int, ...]) -> dict[int, Split]:
+    """By the index of the law, for those that have that form and whose constant is in wrt."""
+    names = list(dynamics.entries)
+    varied = {names[entry] for entry in wrt}
+    found = {index: _split(law, dynamics, varied) for index, law in enumerate(dynamics.laws)}
+    return {index: split for index, split in found.items() if split}
+
+
+def _split(law: Law, dynamics: Dynamics, varied: set[str]) -> Split | None:
+    if not isinstance(law.propensity, Expr) or law.thinned:
+        return None
+    constants = []
+    others = []
+    for factor in (part for whole in factors_of(law.propensity) for part in _unswitched(whole)):
+        is_constant = factor.symbols and not (factor.uses_time or dynamics.state_read(factor))
+        (constants if is_constant else others).append(factor)
+    constant = multiply(*constants)
+    activity = multiply(*others)
+    if varied.isdisjoint(constant.symbols) or not varied.isdisjoint(activity.symbols):
+        return None
+    return Split(constant, guarded(replace(law, propensity=activity), dynamics))
+
+
+def _unswitched(factor: Expr) -> list[Expr]:
+    """A choice between one value and zero, as an event makes of a parameter, is a product too."""
+    if factor.op != "piecewise":
+        return [factor]
+    places = [place for place in range(0, len(factor.args), 2) if factor.args[place] != ZERO]
+    value = factor.args[places[0]] if len(places) == 1 else ONE
+    if value.op != "symbol":
+        return [factor]
+    switch = [ONE if place == places[0] else arg for place, arg in enumerate(factor.args)]
+    return [value, Expr("piecewise", tuple(switch))]

@@ -1,0 +1,49 @@
+"""How many threads do the work."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from jaxcrn._errors import ModelError
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+def thread_count() -> int:
+    """One for each core that this process may use, unless JAXCRN_THREADS says otherwise."""
+    if setting := os.environ.get("JAXCRN_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ModelError(f"JAXCRN_THREADS must be a whole number from 1 up, not {setting!r}")
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Batches already have a core each, and BLAS would round differently on another machine."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+@cache
+def _libraries(with_scipy: bool) -> Any:
+    """Those that are loaded. SciPy brings a BLAS of its own."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
