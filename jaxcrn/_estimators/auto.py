@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _COMPILING = 3e8  # about the work that a guide's kernels are worth
 _FIRST_GUIDE = 2e7  # about the least work that making and using a guide comes to
+_LEEWAY = 6  # how many times its forecast the master equation may come to
 _FEW_SPECIES = 4
 _MOST_SCORED = 256  # parameters that one law reads
 
@@ -76,21 +77,21 @@ class Auto(Method):
 
 def _by_search(study: Study, search: "Search", rival: float) -> Plan | Solution | None:
     """A guide or the master equation, unless the `rival` work, or else `tree`, is to be preferred."""
-    solving = np.inf
     if study.may_solve and len(study.problem.dynamics.species) <= _FEW_SPECIES:
-        solving = exact.work_for(study, search.scout().states)
-        if solving < _FIRST_GUIDE and (solution := exact.attempt(study, 4 * _FIRST_GUIDE)):
+        is_slight = exact.work_for(study, search.scout().states) < _FIRST_GUIDE
+        if is_slight and (solution := exact.attempt(study, _LEEWAY * _FIRST_GUIDE)):
             return solution
-    if not search.begin():
-        return None
-    if study.may_solve and search.seen:
-        solving = exact.work_for(study, search.seen.states)
-    search.improve(ceiling=min(solving, rival))
+    search.improve(most=0)
+    solving = (
+        exact.work_for(study, search.seen.states) if study.may_solve and search.seen else np.inf
+    )
+    search.improve(most=min(solving, rival) / 2)
     sampling = min(search.work, rival)
-    if solving < sampling:
-        if solution := exact.attempt(study, sampling):
-            return solution
-        search.resume(ceiling=rival)
+    if solving < sampling and (solution := exact.attempt(study, min(sampling, _LEEWAY * solving))):
+        return solution
+    search.improve(most=rival / 2)
+    if not search.tried:
+        return None
     trial = search.trial
     # An outcome that no pilot path met is likelier to show in coupled pairs.
     is_blind = trial is not None and not trial.size > 0 and not study.is_traced
@@ -105,7 +106,9 @@ def _is_wide(study: Study) -> bool:
 def _plain_trial(study: Study, plan: Plan) -> Trial:
     study.say("compiling, and running pilot paths")
     first = try_out(study, plan, study.pilot_stream(), plan.sampler.least)
-    affordable = min(study.allowance.for_pilots / 8, 1e8) / (first.work * study.problem.program().step_cost)
+    affordable = min(study.allowance.for_pilots / 8, 1e8) / (
+        first.work * study.problem.program().step_cost
+    )
     if affordable < 2 * plan.sampler.least:
         return first
     return try_out(study, plan, study.pilot_stream(), int(min(affordable, 1024)))

@@ -63,7 +63,9 @@ def attempt(study: Study, rival: float) -> Solution | None:
 
     study.say("solving the master equation")
     sizes = np.geomspace(64, Exact.max_states, 64)
-    affordable = sizes[_work(study, sizes) <= min(rival, study.allowance.for_pilots)].max(initial=64)
+    affordable = sizes[_work(study, sizes) <= min(rival, study.allowance.for_pilots)].max(
+        initial=64
+    )
     try:
         found = solve(study.problem, study.inputs, int(affordable))
     except Error:  # if the fault is the model's, sampling will meet it too and name it

@@ -69,12 +69,12 @@ class Guided(Estimator):
 
     def _plan_derivatives(self, study: Study) -> Plan:
         with self.searching(study) as search:
-            if not search.begin():
+            search.improve()
+            if not search.tried:
                 raise ModelError(
                     "a guide for so many outputs would not fit in memory. Ask for fewer times or "
                     "observables at once, or use method='tree'."
                 )
-            search.improve()
             return self.plan_from(search)
 
     @contextmanager
@@ -82,7 +82,8 @@ class Guided(Estimator):
         """For those who weigh a guide against other ways, as it is being chosen."""
         readings.prepare(study.problem, study.inputs)
         # SciPy takes a while to import, which the kernel can use to compile.
-        from jaxcrn._estimators.guide.search import Search, Settings
+        from jaxcrn._estimators.guide.ladder import Settings
+        from jaxcrn._estimators.guide.search import Search
 
         settings = Settings(self.degree, self.shape, self.functions, self.pieces, study.is_traced)
         with single_threaded_blas(), np.errstate(all="ignore"):  # a guide may overflow, and lose

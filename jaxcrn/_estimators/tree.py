@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcrn._arrays import gather_sums, row
+from jaxcrn._arrays import by_row, gather_sums, row
 from jaxcrn._engine import pool, random
 from jaxcrn._engine.jobs import Inputs, Records
 from jaxcrn._engine.queue import drain
 from jaxcrn._engine.report import Report
+from jaxcrn._kinetics.groups import FunctionGroup
 from jaxcrn._sampling.method import Estimator, Plan
-from jaxcrn._sampling.sampler import Draw, Sampler
+from jaxcrn._sampling.sampler import Draw, Sampler, sum_of_first
 from jaxcrn._sampling.study import Study
 
 
@@ -104,24 +105,62 @@ class TreeSampler(Sampler):
     def _picks(self) -> int:
         return min(len(self._candidates), self.most_picks)
 
-    def _queue(self, lanes_deep: int, fan_out: int) -> int:
-        """The length of a queue whose jobs each have so many branches."""
+    def _queue(self, lanes_deep: int, fan_out: int, outputs: int = 0) -> int:
+        """The length of a queue whose jobs each have so many branches, and results."""
         problem = self.problem
-        terms = len(problem.terms.slope_reaction) + len(problem.terms.curvature_reaction)
+        terms = len(problem.dynamics.laws)
+        if problem.order == 2:
+            terms = len(problem.terms.slope_reaction) + len(problem.terms.curvature_reaction)
+            outputs = problem.outputs
         sums = problem.times * problem.columns * len(problem.wrt) ** (problem.order - 1)
         states = (self.stops + problem.times) * 2 * len(problem.dynamics.state)
-        each = max(fan_out * max(terms, sums) + states, problem.outputs)
-        return problem.capacity(lanes_deep, each)
+        return problem.capacity(lanes_deep, max(fan_out * max(terms, sums) + states, outputs))
 
     @property
     def capacity(self) -> int:
-        return self._queue(8, self.stops * self._picks)
+        problem = self.problem
+        slopes = self.stops * len(problem.terms.slope_reaction) * problem.times * problem.columns
+        return self._queue(8, self.stops * self._picks, max(problem.outputs, slopes) // 4)
+
+    @property
+    def summed_capacity(self) -> int:
+        groups = self.problem.terms.kinetics.varied
+        forward = sum(
+            g.slots.size for g in groups if not (isinstance(g, FunctionGroup) and g.reverse)
+        )
+        slopes = self.stops * forward * self.problem.times * self.problem.columns
+        return self._queue(8, self.stops * self._picks, slopes // 4)
 
     @property
     def least(self) -> int:
         return self._least_for((self.stops * self._picks) ** self.problem.order / 4)
 
     def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
+        observed, branches, effects, report = self._grow(inputs, keys, count)
+        by_sample = jax.tree.map(lambda x: x.reshape(len(keys), -1, *x.shape[1:]), effects)
+        derivatives = jax.vmap(partial(self._weigh, inputs))(branches, by_sample)
+        return Draw((observed, *derivatives), observed, report)
+
+    def summed(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
+        """A gradient weighs all the samples' branches at once, and so never holds one for each."""
+        if self.problem.order == 2:
+            return super().summed(tuning, inputs, keys, count)
+        observed, branches, effects, report = self._grow(inputs, keys, count)
+        # Padding has no weight, but its slopes must be finite too.
+        is_real = by_row(jnp.arange(len(keys)) < count, branches.states)
+        states = jnp.where(is_real, branches.states, branches.states[:1])
+        branches = branches._replace(
+            states=states, place=jnp.where(is_real[..., 0, 0], branches.place, branches.place[:1])
+        )
+        together = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), branches)
+        (gradient,) = self._weigh(inputs, together, effects)
+        observed = sum_of_first(observed, count)
+        return Draw((observed, gradient[None]), observed, report)
+
+    def _grow(
+        self, inputs: Inputs, keys: Array, count: Array
+    ) -> tuple[Array, _Branches, _Effects, Report]:
+        """Runs the main paths and all that branches from them."""
         problem = self.problem
         strata = jnp.arange(self.stops)
         places = (strata + random.uniform(keys[:, None], strata)) / self.stops
@@ -131,15 +170,18 @@ class TreeSampler(Sampler):
 
         states, reached = _pick(records, stops.of_branches)
         branches = self._branch(inputs, keys, places, states, reached, curved=problem.order == 2)
-        effects, report = self._pairs(inputs, branches, report)
-        by_sample = jax.tree.map(lambda x: x.reshape(len(keys), -1, *x.shape[1:]), effects)
-        derivatives = jax.vmap(partial(self._weigh, inputs))(branches, by_sample)
-        return Draw((observed, *derivatives), observed, report)
+        return observed, branches, *self._pairs(inputs, branches, report)
 
     def _weigh(self, inputs: Inputs, branches: _Branches, effects: _Effects) -> list[Array]:
         """One sample's gradient, and its Hessian if wanted: [time, column, ...]."""
         terms = self.problem.terms
         times = _time_at(branches.place, inputs.times)
+        if effects.slopes is None:
+            gaps = effects.gap.reshape(*branches.weight.shape, -1) * branches.weight[..., None]
+            is_own = branches.reaction[..., None] == np.arange(len(terms.kinetics.order))
+            weights = jnp.einsum("spk,spo->sko", is_own.astype(gaps.dtype), gaps)
+            gradient = terms.weighed(branches.states[:, 0], inputs.theta, times, weights)
+            return [gradient.T.reshape(*effects.gap.shape[1:], -1)]
 
         def weighted(derivatives: Callable[..., Array], reaction: np.ndarray) -> Array:
             """[term, branch], where a branch has only the terms of its own reaction."""
@@ -148,12 +190,13 @@ class TreeSampler(Sampler):
             return (own * branches.weight[..., None]).reshape(len(effects.gap), -1).T
 
         slopes = terms.by_parameter(weighted(terms.slopes, terms.slope_reaction))
-        orders = [jnp.tensordot(slopes, effects.gap, 1)]
-        if effects.slopes is not None:
-            curvatures = weighted(terms.curvatures, terms.curvature_reaction)
-            own = terms.by_pair(jnp.tensordot(curvatures, effects.gap, 1))
-            orders.append(own + terms.symmetrised(jnp.tensordot(slopes, effects.slopes, 1)))
-        return [jnp.moveaxis(order, 0, -1) for order in orders]
+        curvatures = weighted(terms.curvatures, terms.curvature_reaction)
+        own = terms.by_pair(jnp.tensordot(curvatures, effects.gap, 1))
+        cross = terms.symmetrised(jnp.tensordot(slopes, effects.slopes, 1))
+        return [
+            jnp.moveaxis(order, 0, -1)
+            for order in (jnp.tensordot(slopes, effects.gap, 1), own + cross)
+        ]
 
     def _branch(
         self, inputs: Inputs, keys: Array, places: Array, states: Array, live: Array, curved: bool
@@ -165,8 +208,7 @@ class TreeSampler(Sampler):
         picks = self._picks
 
         def size(state: Array, time: Array) -> Array:
-            slopes = abs(terms.slopes(state, inputs.theta, time)) * units[terms.slope_parameter]
-            sizes = gather_sums(slopes, terms.slope_reaction, reactions)
+            sizes = terms.sizes(state, inputs.theta, time, units)
             if curved:
                 scale = (units[terms.rows] * units[terms.columns])[terms.curvature_pair]
                 bends = abs(terms.curvatures(state, inputs.theta, time)) * scale

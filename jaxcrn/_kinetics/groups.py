@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxcrn._arrays import flatten
 from jaxcrn._kinetics import formulas
 from jaxcrn._kinetics.intervals import upper_bound
 from jaxcrn._model.dynamics import Dynamics, Law
@@ -56,6 +58,23 @@ class Group(ABC):
     def curvatures(self, state: Any, theta: Array, time: Array) -> list[Array]:
         """Second derivatives, in the order of `pairs`."""
         return [self.derivative(state, theta, time, *pair) for pair in np.transpose(self.pairs)]
+
+    def weighed(self, states: Array, theta: Array, times: Array, weights: Array) -> Array:
+        """Σ weight × slope over states [state, entry], for weights [state, law, output].
+
+        It is [slope, output], in the order of `slots`.
+        """
+        slopes = jax.vmap(lambda *point: flatten(self.slopes(*point)), (0, None, 0))(
+            states, theta, times
+        )
+        laws = np.broadcast_to(self.positions, self.slots.shape).ravel()
+        own = weights[:, laws]
+        return jnp.sum(slopes[..., None] * own, axis=0)
+
+    def sizes(self, state: Any, theta: Array, time: Array, units: Array) -> Array:
+        """For each law, about how large its slopes are in scaled parameters. Zero if all are."""
+        slopes = flatten(self.slopes(state, theta, time)).reshape(self.slots.shape)
+        return jnp.sum(abs(slopes) * units[self.slots], axis=0)
 
     def zeros(self, order: int, real: Any) -> list[Array]:
         """Shaped like the slopes or the curvatures."""
@@ -173,9 +192,15 @@ class FunctionGroup(Group):
         """The rate as a function of just the entries of θ that are differentiated in."""
         source = np.full(len(theta), -1)
         source[self.varied] = range(len(self.varied))
+        # Whole arrays stand in runs, and slices of those are far cheaper to transpose than a gather.
+        follows = np.where(
+            source[1:] < 0, source[:-1] < 0, (source[:-1] >= 0) & (np.diff(source) == 1)
+        )
+        runs = list(pairwise([0, *np.flatnonzero(~follows) + 1, len(source)]))
 
         def value(varied: Array) -> Array:
-            whole = jnp.where(source >= 0, varied[np.maximum(source, 0)], theta)
+            parts = (theta[a:b] if source[a] < 0 else varied[source[a] :][: b - a] for a, b in runs)
+            whole = jnp.concatenate(list(parts))
             return formulas.call(
                 self.function, self.dynamics.shapes, state, whole, time, self.reverse
             )
@@ -212,6 +237,31 @@ class FunctionGroup(Group):
         if len(self.slots) <= _MOST_APART:
             return super().slopes(state, theta, time)
         return [self._guarded(self._gradient(state, theta, time)(theta[self.varied]), state)]
+
+    def weighed(self, states: Array, theta: Array, times: Array, weights: Array) -> Array:
+        """In reverse mode it is one pass for each output, with no slopes held for each state."""
+        if not self.reverse:
+            return super().weighed(states, theta, times, weights)
+
+        def rates(varied: Array) -> Array:
+            def rate(state: Array, time: Array) -> Array:
+                return self._guarded(self._of_varied(state, theta, time)(varied), state)
+
+            return jax.vmap(rate)(states, times)
+
+        _, pullback = jax.vjp(rates, theta[self.varied])
+        return lax.map(lambda column: pullback(column)[0], weights[:, self.positions].T).T
+
+    def sizes(self, state: Any, theta: Array, time: Array, units: Array) -> Array:
+        """With many parameters, one irregular direction stands in for them all."""
+        if not self.reverse:
+            return super().sizes(state, theta, time, units)
+        direction = units[self.slots] * (1 + np.sqrt(2) * np.arange(len(self.slots)) % 1)
+        rate, slope = jax.jvp(
+            self._of_varied(state, theta, time), (theta[self.varied],), (direction,)
+        )
+        # The slope along it may be small by chance.
+        return self._guarded(jnp.where(slope != 0, abs(slope) + abs(rate), 0), state)
 
     def curvatures(self, state: Any, theta: Array, time: Array) -> list[Array]:
         if len(self.slots) <= _MOST_APART:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -82,6 +83,22 @@ class Terms:
 
     def curvatures(self, state: Any, theta: Array, time: Array) -> Array:
         return flatten([group.curvatures(state, theta, time) for group in self.curved])
+
+    def weighed(self, states: Array, theta: Array, times: Array, weights: Array) -> Array:
+        """Σ weight × ∇λ, [parameter, output], over states, for weights [state, law, output]."""
+        parts = [group.weighed(states, theta, times, weights) for group in self.kinetics.varied]
+        return self.by_parameter(jnp.concatenate(parts))
+
+    def sizes(self, state: Any, theta: Array, time: Array, units: Array) -> Array:
+        """For each law, about how large its slopes are in parameters scaled by `units`."""
+        return flatten(
+            [
+                group.sizes(state, theta, time, units)
+                if len(group.slots)
+                else jnp.zeros(group.positions.shape)
+                for group in self.kinetics.groups
+            ]
+        )
 
     def with_products(self, units: Any) -> Any:
         """A number for each parameter, followed by their product for each pair."""

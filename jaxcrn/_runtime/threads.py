@@ -3,12 +3,17 @@
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from jaxcrn._errors import ModelError
+
+T = TypeVar("T")
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -30,7 +35,9 @@ def single_threaded_blas() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
+            _limit.enter_context(
+                _libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+            )
         _users += 1
     try:
         yield
@@ -47,3 +54,12 @@ def _libraries(with_scipy: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """The result for each item, in order. NumPy lets other threads run while it computes."""
+    if len(items) == 1 or thread_count() == 1:
+        return list(map(function, items))
+    function = np.errstate(**np.geterr())(function)
+    with ThreadPoolExecutor(thread_count()) as threads:
+        return list(threads.map(function, items))

@@ -133,7 +133,9 @@ def trial_of(study: Study, moments: Moments, work: float, method: str) -> Trial:
         check_finite(study, moments, method)
 
     order = study.problem.order
-    variance = np.nan_to_num(study.norm(np.sqrt(top.variance), order) ** 2, nan=np.inf, posinf=np.inf)
+    variance = np.nan_to_num(
+        study.norm(np.sqrt(top.variance), order) ** 2, nan=np.inf, posinf=np.inf
+    )
     if variance == np.inf:
         return Trial(moments, np.inf, 0.0, work)
     noise = variance / moments.samples

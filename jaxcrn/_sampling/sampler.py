@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxcrn._arrays import by_row
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._errors import ModelError, SimulationError
@@ -31,6 +34,12 @@ class Draw(NamedTuple):
     observed: Array
     report: Report
     scores: Array | None = None
+
+
+def sum_of_first(values: Array, count: Array) -> Array:
+    """Of so many rows, as one row. The others are padding, which need not be finite."""
+    is_real = by_row(jnp.arange(len(values)) < count, values)
+    return jnp.where(is_real, values, 0).sum(axis=0, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,17 @@ class Sampler(ABC):
     @abstractmethod
     def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
         """One sample for each of the first `count` keys. `tuning` is what its pilot chose."""
+
+    @property
+    def summed_capacity(self) -> int:
+        """The most samples in a batch, if only their sum is wanted."""
+        return self.capacity
+
+    def summed(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
+        """The sum of the samples that `draw` gives, as a batch of one."""
+        draw = self.draw(tuning, inputs, keys, count)
+        sums = jax.tree.map(lambda x: sum_of_first(x, count), draw._replace(report=None))
+        return sums._replace(report=draw.report)
 
     def retune(self, tuning: Any, inputs: Inputs, key: Array) -> tuple[Any, Report]:
         """A tuning that suits other parameter values, made where the sampler runs."""

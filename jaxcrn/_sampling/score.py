@@ -40,6 +40,7 @@ class _Sums(NamedTuple):
     """For each group of laws with a constant, two sums; and for each other, one for each order."""
 
     last: _Interval
+    least: Array
     of_constants: list[tuple[Array, Array]]
     of_others: list[Any]
 
@@ -59,7 +60,8 @@ class Score(Tally):
 
     A reaction that cannot fire leaves no trace in the likelihood, though a parameter may have an
     effect through it. A `strict` score is then NaN. Any other leaves the reaction out, for the
-    caller to account for.
+    caller to account for. It does the same with a law that has no rate constant, wherever its
+    propensity is at most what the job is `given`.
 
     Attributes:
         constant_of: For each law of the network, the number of its rate constant, or -1.
@@ -117,6 +119,7 @@ class Score(Tally):
         zero = jnp.zeros((), real)
         return _Sums(
             _Interval(zero, zero, jnp.int32(-1), zero, zero),
+            zero if given is None else given.astype(real),
             [(jnp.zeros(g.positions.shape, real),) * 2 for g in self._activities.groups],
             [
                 (group.zeros(1, real), group.zeros(2, real) if self.second else None)
@@ -139,10 +142,15 @@ class Score(Tally):
 
         def added(group: Group, sums: Any) -> Any:
             drawn = self._other_channel[group.positions] == last.channel
-            return self._add(group, sums, state, theta, last, jnp.where(drawn, last.inverse, 0))
+            is_off = group.rate(state, theta, last.when) <= tally.least
+            chosen = jnp.where(drawn & (self.strict | ~is_off), last.inverse, 0)
+            weight = chosen if group.thinned else chosen - last.length
+            weight = jnp.where(is_off & (last.length > 0), np.nan if self.strict else 0, weight)
+            return self._add(group, sums, (state, theta, last.when), weight, chosen)
 
         return _Sums(
             self._interval(last.end, stride),
+            tally.least,
             list(map(counted, self._activities.groups, tally.of_constants)),
             list(map(added, self._others.kinetics.varied, tally.of_others)),
         )
@@ -160,12 +168,8 @@ class Score(Tally):
         channel = jnp.where(draws, stride.channel, -1)
         return _Interval(end, end - begin, channel, jnp.where(draws, inverse, 0), when)
 
-    def _add(
-        self, group: Group, sums: Any, state: Any, theta: Array, last: _Interval, chosen: Array
-    ) -> Any:
-        weight = chosen if group.thinned else chosen - last.length
-        is_off = (group.rate(state, theta, last.when) == 0) & (last.length > 0)
-        weight = jnp.where(is_off, np.nan if self.strict else 0, weight)
+    def _add(self, group: Group, sums: Any, point: Any, weight: Array, chosen: Array) -> Any:
+        """`weight` is d log(likelihood)/d rate for a step, and `chosen` its draw's part of that."""
 
         def weighed(sums: list[Array], derivatives: list[Array]) -> list[Array]:
             """A derivative of zero adds nothing, even where the weight is NaN, and conversely."""
@@ -173,12 +177,12 @@ class Score(Tally):
             return [jnp.where((d != 0) & (weight != 0), old + weight * d, old) for old, d in pairs]
 
         firsts, seconds = sums
-        slopes = group.slopes(state, theta, last.when)
+        slopes = group.slopes(*point)
         if self.second:
             products = _products(group, [jnp.where(chosen != 0, chosen * s, 0) for s in slopes])
             seconds = jax.tree.map(jnp.subtract, seconds, products)
             if group.curved:
-                seconds = weighed(seconds, group.curvatures(state, theta, last.when))
+                seconds = weighed(seconds, group.curvatures(*point))
         return weighed(firsts, slopes), seconds
 
     def lags(self, tally: _Sums) -> Array:
@@ -200,7 +204,9 @@ class Score(Tally):
         """Of the reactions that have each constant, on average over records [term, path]."""
         laws = len(self._activity_constant)
         exposure = record[laws : 2 * laws].mean(axis=1)
-        return gather_sums(exposure, self._activity_constant, len(constants.values)) * constants.values
+        return (
+            gather_sums(exposure, self._activity_constant, len(constants.values)) * constants.values
+        )
 
     def read(self, record: Any, constants: Constants, left_out: Any = False) -> tuple[Any, Any]:
         """From records [term, ...] to the score [parameter, ...] and the terms of its derivative.

@@ -47,7 +47,12 @@ class Study:
     """
 
     def __init__(
-        self, problem: Problem, inputs: Inputs, seed: int = 0, logarithmic: bool = False
+        self,
+        problem: Problem,
+        inputs: Inputs,
+        seed: int = 0,
+        logarithmic: bool = False,
+        is_traced: bool = False,
     ) -> None:
         self.problem = problem
         self.inputs = inputs
@@ -58,7 +63,7 @@ class Study:
         self.allowance = Allowance(np.inf, default_timeout(problem.order))
         self.tolerance = Tolerance()
         self.may_solve = False
-        self.is_traced = False
+        self.is_traced = is_traced
         self.say: Callable[[str], None] = lambda activity: None
         self._pilots = 0
 
@@ -109,7 +114,9 @@ def summarise(sampler: Sampler, shared: Any, span: Span) -> tuple[Moments, Repor
     return moments_of(sampler.problem, draw, inputs, logarithmic, span.length), draw.report
 
 
-def moments_of(problem: Problem, draw: Draw, inputs: Inputs, logarithmic: Any, count: Any) -> Moments:
+def moments_of(
+    problem: Problem, draw: Draw, inputs: Inputs, logarithmic: Any, count: Any
+) -> Moments:
     """Of the first `count` samples, laid out as `Study.split` reads them."""
     orders = problem.rescaled(problem.combine(draw.orders), inputs, logarithmic)
     xp = namespace(draw.observed)

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from jaxcrn._calls import public
 from jaxcrn._errors import ModelError
 from jaxcrn._estimators.auto import Auto, method_for
-from jaxcrn._estimators.guided import Guided
 from jaxcrn._model.network import Network
 from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._sampling.method import Estimator, Method
@@ -27,7 +26,7 @@ def expectation(
     time: ArrayLike,
     samples: int = 1024,
     *,
-    method: str | Method = "tree",
+    method: str | Method = "auto",
     precision: str = "double",
     max_steps: int = MAX_STEPS,
 ) -> Callable[[Mapping[str, Any], Any], Array]:
@@ -45,16 +44,14 @@ def expectation(
         observable: A formula, a JAX function of `x`, or a list of them.
         time: A number, or an increasing list. Lists add leading axes, time first.
         samples: How many go into each estimate.
-        method: Any that samples. `"tree"` is valid at all parameter values, so `"auto"` means
-            that here. `"guided"` is often far less noisy, but refits its guide on every call.
+        method: Any that samples. By default, the value is a plain average, and derivatives come
+            from a guide that is fitted afresh on every call. That is valid at all parameter values.
         precision: `"double"`, or `"single"` for accelerators with slow doubles.
         max_steps: The most steps in one path.
     """
     network = arguments.network_of(network)
     chosen = method_for(method)
-    if isinstance(chosen, Auto):
-        chosen = chosen.fallback
-    if not isinstance(chosen, Estimator):
+    if not isinstance(chosen, Estimator | Auto):
         raise ModelError(f"the {chosen.name} method runs on the host, and so not in a JAX program")
     setup = Setup(
         network=network,
@@ -79,10 +76,7 @@ def _checked(setup: Setup, parameters: Any) -> dict[str, Array]:
     if not isinstance(parameters, Mapping):
         raise ModelError("parameters must be a dict from names to values, such as {'k': 1.0}")
     dynamics = setup.network._dynamics
-    entries = selection.entries_of(setup.network, list(parameters))
-    in_triggers = {e for reset in dynamics.resets for e in dynamics.entries_read(reset.trigger)}
-    if isinstance(setup.method, Guided) and in_triggers.intersection(entries):
-        raise ModelError("a guide needs the times of events to be fixed: use method='tree'")
+    selection.entries_of(setup.network, list(parameters))  # which refuses an unknown name
     values = {}
     for name in sorted(parameters):
         try:

@@ -79,8 +79,11 @@ def _differentiate(
     return results[:-1], [jnp.sum(result * direction, axis=-1) for result in results[1:]]
 
 
-def _batch(operands: Any, axes: Any, **settings: Any) -> Any:
+def _batch(_: Any, operands: Any, axes: Any, **settings: Any) -> Any:
     """One after another, since each already fills the lanes."""
+    if all(axis is None for axis in axes):
+        results = _estimate.bind(*operands, **settings)
+        return results, [None] * len(results)
     rows = [
         None if axis is None else jnp.moveaxis(operand, axis, 0)
         for operand, axis in zip(operands, axes, strict=True)
@@ -98,4 +101,4 @@ _estimate.def_abstract_eval(_shapes)
 _estimate.def_impl(_run)
 mlir.register_lowering(_estimate, _lower)
 ad.primitive_jvps[_estimate] = _differentiate
-batching.primitive_batchers[_estimate] = _batch
+batching.fancy_primitive_batchers[_estimate] = _batch

@@ -1,6 +1,7 @@
 """A whole estimate as one JAX computation, with no host between its batches."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._arrays import by_row, ceil_div, flatten
+from jaxcrn._arrays import ceil_div, flatten
 from jaxcrn._engine import random
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Target
 from jaxcrn._engine.report import Report
+from jaxcrn._errors import Error
+from jaxcrn._estimators.auto import Auto
 from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._model.differentiability import obstacles
 from jaxcrn._model.function import Function
@@ -25,6 +28,7 @@ from jaxcrn._sampling.study import Study
 from jaxcrn._symbolic.expression import Expr
 from jaxcrn._verbs.selection import entries_of
 
+_PILOT_STEPS = 2**22
 _SINGLE_SLACK = 1e-6  # a starting count may come from parameters in single precision
 
 
@@ -36,7 +40,7 @@ class Setup:
     observables: Mapping[str, Expr | Function]
     inputs: Inputs
     samples: int
-    method: Estimator
+    method: Estimator | Auto
     real: Any
 
     @cached_property
@@ -80,7 +84,15 @@ def plan_for(setup: Setup, names: tuple[str, ...], order: int, platform: str) ->
         times=len(setup.inputs.times),
         target=Target(platform, setup.real),
     )
-    return setup.method.plan(Study(problem, setup.inputs))
+    method = setup.method
+    if isinstance(method, Auto):
+        # Those values may be mere placeholders, at which the network cannot be simulated.
+        brief = setup.inputs._replace(max_steps=np.minimum(setup.inputs.max_steps, _PILOT_STEPS))
+        with suppress(Error):
+            if isinstance(plan := method.plan(Study(problem, brief, is_traced=True)), Plan):
+                return plan
+        method = method.fallback
+    return method.plan(Study(problem, setup.inputs, is_traced=True))
 
 
 def averages(setup: Setup, plan: Plan, values: Mapping[str, Array], words: Array) -> list[Array]:
@@ -92,18 +104,21 @@ def averages(setup: Setup, plan: Plan, values: Mapping[str, Array], words: Array
     stream = random.Stream(seed, np.uint64(0))
     tuning = jax.tree.map(jnp.asarray, plan.tuning)
     tuning, report = sampler.retune(tuning, inputs, random.branch(seed, 1))
-    even_batch = ceil_div(setup.samples, ceil_div(setup.samples, sampler.capacity))
+    even_batch = ceil_div(setup.samples, ceil_div(setup.samples, sampler.summed_capacity))
+    size = min(ceil_div(even_batch, 16) * 16, sampler.summed_capacity)
 
     def add_batch(carry: tuple[Array, Any, Report]) -> tuple[Array, Any, Report]:
         done, sums, report = carry
         count = jnp.minimum(even_batch, setup.samples - done).astype(np.int32)
-        keys = stream.keys(done.astype(np.uint64), sampler.capacity)
-        draw = sampler.draw(tuning, inputs, keys, count)
-        orders = problem.combine(draw.orders)
-        if draw.scores is not None:  # where they are NaN, the method is not valid
-            orders = tuple(order + 0 * by_row(draw.scores.sum(1), order) for order in orders)
-        real = jnp.arange(sampler.capacity) < count
-        new = [jnp.where(by_row(real, order), order, 0).sum(axis=0) for order in orders]
+        draw = sampler.summed(tuning, inputs, stream.keys(done.astype(np.uint64), size), count)
+        orders = draw.orders
+        if isinstance(
+            setup.method, Auto
+        ):  # the value is the same whether or not it is differentiated
+            orders = (draw.observed, *orders[1:])
+        # Where the scores are NaN, the method is not valid.
+        flaw = 0 if draw.scores is None else 0 * draw.scores.sum()
+        new = [order[0] + flaw for order in problem.combine(orders)]
         return done + count, jax.tree.map(jnp.add, sums, new), report.then(draw.report)
 
     def unfinished(carry: tuple[Array, Any, Report]) -> Array:

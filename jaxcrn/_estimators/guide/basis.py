@@ -17,7 +17,6 @@ from jaxcrn._estimators.guide.form import Flow, Form, applied, blended
 from jaxcrn._estimators.guide.monomials import count, monomials_of
 
 
-
 class Basis(NamedTuple):
     """Arrays with a row for each piece.
 

@@ -95,7 +95,9 @@ def _iterative(matrix: Any, generator: Any, monomials: Monomials) -> _Solve:
     def frozen(known: np.ndarray, shift: complex, inverse: np.ndarray) -> np.ndarray:
         first = inverse @ known[:lower]
         square = turn.conj().T @ ((known[lower:] + coupling @ first)[place] * halves) @ turn
-        left, right = (part * np.eye(len(turn)) - triangle for part in (shift / 2, np.conj(shift) / 2))
+        left, right = (
+            part * np.eye(len(turn)) - triangle for part in (shift / 2, np.conj(shift) / 2)
+        )
         square, scale, _ = lapack.ztrsyl(left, right, square, tranb="C")
         second = np.empty(len(known) - lower, complex)
         second[place[upper]] = (turn @ square @ turn.conj().T / halves)[upper] / scale

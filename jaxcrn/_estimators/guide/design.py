@@ -32,8 +32,8 @@ class _Reach(NamedTuple):
 # With few species the degree is high. The guide is then so good on typical states that a rare one
 # would make all of the variance, and go unseen in the error bar. With many, reach costs accuracy.
 _FEW_SPECIES = 3
-_WIDE = _Reach(10, (1, 1, 0.1))
-_NARROW = _Reach(2, (1, 0.1, 3e-4))
+_WIDE = _Reach(16, (1, 0.3, 0.1))
+_NARROW = _Reach(3, (1, 0.1, 3e-4))
 
 
 class Design(NamedTuple):
@@ -55,6 +55,9 @@ def choose(frame: Frame, seen: Reading, alive: Any, size: int) -> Design:
     # The pilot is random enough, so these choices are the same every time.
     constants = np.random.default_rng(0)
     places = np.concatenate([(constants.permutation(n) + 0.5) / n for n in shares if n])
+    # Half of the foreign states come from the pieces nearby, and half from any.
+    lag = constants.integers(-pieces, pieces + 1, size)
+    lag = np.where(np.arange(size) % 2, lag, lag % 5 - 2) * (kind == _FOREIGN)
 
     unusual = _leverage(seen.counts[:16]) ** 2
     chance = 1 + unusual * paths / (unusual.sum(axis=1, keepdims=True) + 1e-300)
@@ -62,10 +65,12 @@ def choose(frame: Frame, seen: Reading, alive: Any, size: int) -> Design:
     piece = np.arange(pieces)[:, None]
     path = xp.clip(xp.searchsorted(edges, piece + places) - piece * paths, 0, paths - 1)
     weights = chance[piece, path] ** -0.8  # short of -1, so rare states keep some extra say
-    weights = weights / weights.mean(axis=1, keepdims=True) * np.array(reach.trust)[kind]
+    weights = weights * np.where(
+        (kind == _FOREIGN) & (abs(lag) <= 2), 0.05, np.array(reach.trust)[kind]
+    )
 
     own = seen.counts[:, piece, path]
-    counts = xp.where(kind == _FOREIGN, own[:, np.arange(size) % pieces, np.arange(size)][:, None], own)
+    counts = own[:, np.clip(piece + lag, 0, pieces - 1), np.arange(size)]
     reachable = xp.cumsum(alive)
     for _ in range(_PUSHES):
         jump = xp.searchsorted(reachable, constants.random(size) * reachable[-1], side="right")

@@ -8,7 +8,7 @@ backward by collocation. The derivatives of v in θ, at fixed m, solve the same 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +41,12 @@ class Expansion:
     """
 
     def __init__(
-        self, problem: Problem, inputs: Inputs, path: Sequence[Stretch], on: Mesh, trials: bool = False
+        self,
+        problem: Problem,
+        inputs: Inputs,
+        path: Sequence[Stretch],
+        on: Mesh,
+        trials: bool = False,
     ) -> None:
         self.problem = problem
         self.inputs = inputs
@@ -76,7 +81,9 @@ class Expansion:
         places = len(self._places)
         share, slope = mesh.weights(self._places)
         times = self.mesh.at(self._places[None])
-        size = max(_MOST_NUMBERS // (places * stencil.points * stencil.terms.rows.max(initial=1)), 1)
+        size = max(
+            _MOST_NUMBERS // (places * stencil.points * stencil.terms.rows.max(initial=1)), 1
+        )
         for first in range(0, len(times), size):
             part = slice(first, first + size)
 
@@ -114,7 +121,9 @@ class Expansion:
         stencil = _observables_stencil(problem)
 
         def columns(counts: np.ndarray) -> np.ndarray:
-            return observations(problem, self.inputs.theta, self._whole(state[:, None], counts), time)
+            return observations(
+                problem, self.inputs.theta, self._whole(state[:, None], counts), time
+            )
 
         values = stencil.expand(columns, state[self.species, None])[:, 0]
         target = _product(monomials, np.zeros(len(values), int), stencil.terms, np.s_[:])
@@ -138,19 +147,13 @@ class Expansion:
             ],
         )
         later = [np.zeros(shape) for shape in shapes]
-        columns = dict.fromkeys(form.degrees, 0)
-        for degree, (_, width, _) in zip(form.degrees, shapes, strict=True):
-            columns[degree] += width * outputs
+        systems = form.systems
         for piece in reversed(range(pieces)):
             later = self._end(piece, later, form.monomials(0))
             terms = self._terms[piece, :3]
             back = {
-                degree: collocation.Step(
-                    _operator_of(problem, degree).generators(terms),
-                    monomials_of(len(self.species), degree),
-                    count,
-                )
-                for degree, count in columns.items()
+                degree: collocation.Step(_operator_of(problem, degree).generators(terms), *system)
+                for degree, system in systems.items()
             }
             steps: list[np.ndarray] = []
             for order, operator in enumerate(operators):
@@ -176,7 +179,10 @@ class Expansion:
         share, slope = mesh.weights(_TRIAL_PLACES)
         values, slopes = (np.einsum("noef,ea->nafo", coefficients[:, 0], w) for w in (share, slope))
         generators = (operator.generators(terms[3:]) for terms in self._terms)
-        drifts = [[g @ v for g, v in zip(*pair, strict=True)] for pair in zip(generators, values, strict=True)]
+        drifts = [
+            [g @ v for g, v in zip(*pair, strict=True)]
+            for pair in zip(generators, values, strict=True)
+        ]
         spread = np.pad(abs(self.centre).mean(axis=2) + 0.1, ((0, 0), (1, 0)), constant_values=1)
         squares = np.einsum("nafo,nf->n", (drifts - slopes) ** 2, spread) / len(_TRIAL_PLACES)
         noise = np.sqrt(squares * (1 + self.firings) ** self.problem.order)
@@ -184,10 +190,19 @@ class Expansion:
 
     def variances(self, pieces: Pieces) -> np.ndarray:
         """[piece, output]: what the noise of each piece adds to the variance of the outputs."""
-        frame = frame_of(self.problem)
-        rates = frame.by_jump(self._terms[:, :3, : len(frame.jump_of)].T)
         steps = pieces.differences[0][:, :, 0, :, 1:, 0]
-        return np.einsum("e,ken,nkoe->no", mesh.QUADRATURE, abs(rates), steps**2)
+        return np.einsum("ken,nkoe->no", frame_of(self.problem).by_jump(self._firings), steps**2)
+
+    @property
+    def firings_by_law(self) -> np.ndarray:
+        """How often each is expected to fire, by its position."""
+        return self._firings.sum(axis=(1, 2))
+
+    @property
+    def _firings(self) -> np.ndarray:
+        """[law, unknown node, piece], which sum to the integrals of the propensities."""
+        laws = len(self.problem.dynamics.laws)
+        return abs(self._terms[:, :3, :laws].T) * mesh.QUADRATURE[:, None]
 
 
 def controlled_mesh(
@@ -223,7 +238,9 @@ def controlled_mesh(
         pieces = int(min(max(ideal, len(errors)), 3 * len(errors), most))
         graded = np.diff(np.interp(on.edges, start.edges, np.arange(len(start.edges))))
         share = 0.6 if keeps_grading else 0.25
-        on = mesh.refined(on, (1 - share) * density / density.sum() + share * graded / graded.sum(), pieces)
+        on = mesh.refined(
+            on, (1 - share) * density / density.sum() + share * graded / graded.sum(), pieces
+        )
     return best, work
 
 

@@ -19,7 +19,9 @@ _FLEETING = 0.05  # a stay, against that in the state before
 _PATHS = 64
 
 
-def one_reaction_on(problem: Problem, inputs: Inputs, paths: Readings, keys: np.ndarray) -> Readings | None:
+def one_reaction_on(
+    problem: Problem, inputs: Inputs, paths: Readings, keys: np.ndarray
+) -> Readings | None:
     """Readings whose samples have the variance that short-lived states add, or None if none shows."""
     paths = paths.part(slice(_PATHS))
     inside = paths.inside
@@ -37,4 +39,6 @@ def one_reaction_on(problem: Problem, inputs: Inputs, paths: Readings, keys: np.
     weight = np.where(is_fleeting, np.sqrt(stay), 0) * np.sign(random.uniform(stops, 1) - 0.5)
     counts = inside.counts + change[frame_of(problem).species]
     junctions = paths.junctions._replace(weight=0 * paths.junctions.weight)
-    return paths._replace(inside=inside._replace(state=state, counts=counts, weight=weight), junctions=junctions)
+    return paths._replace(
+        inside=inside._replace(state=state, counts=counts, weight=weight), junctions=junctions
+    )

@@ -19,6 +19,7 @@ from jaxcrn._model.influence import upstream
 from jaxcrn._sampling.problem import Problem
 
 SHAPES = ("plain", "sqrt", "log")  # what a fitted guide's variables can be
+MOST_NUMBERS = 6e7  # in a guide
 
 
 class Frame:

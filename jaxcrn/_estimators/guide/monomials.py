@@ -31,14 +31,18 @@ class Monomials:
         self.size = count(variables, degree)
         self.lower = count(variables, degree - 1)
         # Those whose last variable is the same stand together, and so do their parents.
-        self._runs: list[tuple[slice, slice, int]] = []  # the monomials, their parents, the variable
+        self._runs: list[
+            tuple[slice, slice, int]
+        ] = []  # the monomials, their parents, the variable
         factors: list[tuple[int, ...]] = [()]
         for power in range(degree):
             first = count(variables, power - 1)
             for variable in range(variables):
                 parents = slice(first, first + comb(variable + power, power))
                 grown = [(*parent, variable) for parent in factors[parents]]
-                self._runs.append((slice(len(factors), len(factors) + len(grown)), parents, variable))
+                self._runs.append(
+                    (slice(len(factors), len(factors) + len(grown)), parents, variable)
+                )
                 factors += grown
         number = {monomial: index for index, monomial in enumerate(factors)}
         lower = factors[: self.lower]

@@ -18,7 +18,14 @@ from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._estimators.guide import residual
 from jaxcrn._estimators.guide.form import Form, Guide
-from jaxcrn._estimators.guide.readings import Reading, Readings, Start, propensities, read_paths
+from jaxcrn._estimators.guide.readings import (
+    Reading,
+    Readings,
+    Start,
+    least_rate,
+    propensities,
+    read_paths,
+)
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.score import score_of
 
@@ -31,6 +38,12 @@ def rare_constants(problem: Problem, paths: Readings) -> Any:
     """Flags the rate constants whose reactions were hardly expected to fire in these paths."""
     last = paths.junctions.record[:, -1]
     return score_of(problem, strict=False).expected_firings(last, paths.constants) < _RARE
+
+
+def rare_by_law(problem: Problem, firings: np.ndarray) -> np.ndarray:
+    """The same, from how often each law is expected to fire, by its position."""
+    constant = score_of(problem, strict=False).constant_of[problem.terms.kinetics.order]
+    return np.bincount(constant + 1, firings)[1:] < _RARE
 
 
 def sample(
@@ -99,9 +112,10 @@ class _Branch:
             curvatures = abs(self.at.curvatures) * scale[:, None]
             sizes = sizes + gather_sums(curvatures, terms.curvature_reaction, laws)
         constant = score_of(problem, strict=False).constant_of[terms.kinetics.order]
-        is_rare = xp.append(self.guide.rare, False)[constant]
+        least = xp.where(constant < 0, least_rate(self.inputs), 0)[:, None]
+        is_left_out = (self.at.rates <= least) | xp.append(self.guide.rare, False)[constant, None]
         # A derivative that is not finite already shows in the residual.
-        return xp.where(((self.at.rates == 0) | is_rare[:, None]) & xp.isfinite(sizes), sizes, 0)
+        return xp.where(is_left_out & xp.isfinite(sizes), sizes, 0)
 
     def follow(self, wanted: Any) -> tuple[list[Any], Report]:
         """What the pairs add to each order of derivative."""
@@ -121,7 +135,9 @@ class _Branch:
             scores, _ = score.read(self.visit.record, self.constants, self.guide.rare)
             moved = future[1] + scores[:, None] * future[0]
             own = terms.by_pair(of_reaction(self.at.curvatures, terms.curvature_reaction))
-            found.append(own[:, None] * future[0] + terms.symmetrised(slopes[:, None, None] * moved))
+            found.append(
+                own[:, None] * future[0] + terms.symmetrised(slopes[:, None, None] * moved)
+            )
         return found, report
 
     def _differences(self, wanted: Any) -> tuple[list[Any], Report]:
@@ -138,7 +154,9 @@ class _Branch:
         keys = random.branch(self.keys[twice], _PAIR)
         count = 2 * wanted.sum().astype(np.int32)
         paths, report = read_paths(form.problem, inputs, self.guide.mesh, keys, count, start)
-        future, deeper = sample(form, self.guide, inputs, paths, keys, wanted[twice], self.order - 1)
+        future, deeper = sample(
+            form, self.guide, inputs, paths, keys, wanted[twice], self.order - 1
+        )
         place = xp.maximum(xp.cumsum(wanted) - 1, 0)
 
         def difference(values: Any) -> Any:

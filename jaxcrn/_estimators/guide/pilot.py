@@ -20,6 +20,7 @@ from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.score import score_of
 from jaxcrn._sampling.study import Study, moments_of
 
+_FEW = 64  # paths, however many lanes an accelerator has
 _SHARES = 2  # batches that pilot paths are split into, whatever the number of cores
 
 
@@ -34,7 +35,8 @@ class Paths(NamedTuple):
     batches: list[tuple[Readings, np.ndarray]]
     fleeting: Readings | None
 
-    def __len__(self) -> int:
+    @property
+    def size(self) -> int:
         return sum(len(keys) for _, keys in self.batches)
 
     @property
@@ -71,7 +73,7 @@ class Pilot:
         self.problem = study.problem
         self.steps = 0.0
         self.left = study.allowance.for_pilots
-        self.lanes = self.problem.program().lanes
+        self.lanes = min(self.problem.program().lanes, _FEW)
         self.rare: Any = False
         self._runs = 0
 
@@ -90,29 +92,36 @@ class Pilot:
         """As many paths as that much work pays for, in whole pools of lanes, and at least one."""
         return int(np.clip(work / self.path_work // self.lanes * self.lanes, self.lanes, most))
 
+    def running(self, on: Mesh, count: float) -> float:
+        """The work of so many paths. Like all that is done in batches, it counts for two cores."""
+        return count * (self.path_work + 40 * on.stops) / _SHARES
+
     def run(self, on: Mesh, count: int) -> Paths:
         study = self.study
         study.say(f"running {count:,} pilot paths")
         most = readings.most_paths(self.problem, on.stops)
         batches = spans(0, count, most, self.lanes, _SHARES)
         before = study.launcher.steps
-        found = list(study.launcher.map(_read, _Reader(self.problem), (on, study.pilot_stream()), batches))
+        found = list(
+            study.launcher.map(_read, _Reader(self.problem), (on, study.pilot_stream()), batches)
+        )
         # The average is over all the runs, which may be of few paths each.
-        self.steps = (self.steps * self._runs + study.launcher.steps - before) / (self._runs + count)
+        self.steps = (self.steps * self._runs + study.launcher.steps - before) / (
+            self._runs + count
+        )
         paths = Paths(on, found, fleeting.one_reaction_on(self.problem, study.inputs, *found[0]))
         if not self._runs:
             self.rare = pairs.rare_constants(self.problem, found[0][0])
         self._runs += count
-        self.spend(count * (self.path_work + 20 * on.stops) / _SHARES)
+        self.spend(self.running(on, count))
         return paths
 
     def sampler(self, form: Form, on: Mesh, fitted_to: int = 0) -> GuidedSampler:
         return GuidedSampler(self.problem, form, len(on.edges) - 1, len(on.read), fitted_to)
 
-    def weighing(self, form: Form, paths: Paths) -> float:
-        """The work of judging a guide on these paths."""
-        each = self.sampler(form, paths.mesh).work(0) * self.problem.program().step_cost
-        return each * len(paths) / _SHARES
+    def weighing(self, form: Form, on: Mesh, count: int) -> float:
+        """The work of judging a guide on so many paths."""
+        return count * self.sampler(form, on).work(0) * self.problem.program().step_cost / _SHARES
 
     def judge(self, form: Form, pieces: Any, paths: Paths, fitted_to: int = 0) -> Candidate:
         study = self.study
@@ -121,8 +130,9 @@ class Pilot:
         before = study.launcher.steps
         shared = guide, np.bool_(study.logarithmic)
         moments = reduce(Moments.merged, study.launcher.map(_judge, sampler, shared, paths.batches))
-        in_pairs = (study.launcher.steps - before) / len(paths)
-        self.spend(self.weighing(form, paths) + len(paths) * self.path_work * in_pairs / (self.steps + 1))
+        in_pairs = (study.launcher.steps - before) / paths.size
+        as_paths = paths.size * in_pairs / (self.steps + 1)
+        self.spend(self.weighing(form, paths.mesh, paths.size) + self.running(paths.mesh, as_paths))
         work = sampler.work(self.steps + in_pairs)
         trial = trial_of(study, moments, work, "guided")
         if paths.fleeting:

@@ -45,6 +45,15 @@ class Polynomial(Form):
         return monomials_of(len(self.frame.species), self.degrees[order])
 
     @property
+    def systems(self) -> dict[int, tuple[Monomials, int]]:
+        """For each degree, its monomials and how many polynomials have it."""
+        outputs = self.problem.times * self.problem.columns
+        widths = dict.fromkeys(self.degrees, 0)
+        for degree, width in zip(self.degrees, self.problem.widths, strict=False):
+            widths[degree] += width * outputs
+        return {d: (self.monomials(self.degrees.index(d)), width) for d, width in widths.items()}
+
+    @property
     def stepped(self) -> int:
         """How many orders have their differences kept."""
         return min(max(self.problem.order, 1) + self.is_inner, len(self.degrees))
@@ -75,7 +84,12 @@ class Polynomial(Form):
         distance = counts - applied(pieces.centre, share)
         values = monomials.values(distance)
         # Time runs against the place, so the centre's slope is the way that y moves.
-        return share, slope, values, monomials.changes(distance, values, applied(pieces.centre, slope))
+        return (
+            share,
+            slope,
+            values,
+            monomials.changes(distance, values, applied(pieces.centre, slope)),
+        )
 
     def flow(self, pieces: Pieces, place: Any, counts: Any, rates: Any, order: int) -> Flow:
         xp = namespace(counts)

@@ -25,6 +25,7 @@ from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.score import Constants, Score, score_of
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+_FEWEST_FIRINGS = 0.01
 _MOST_PATHS = 1024  # in one call of the kernel
 
 
@@ -114,6 +115,11 @@ def read_paths(
     return Readings(place, *parts, constants), report  # type: ignore[call-arg]
 
 
+def least_rate(inputs: Inputs) -> Any:
+    """At or below this, the score leaves out a law that has no rate constant of its own."""
+    return _FEWEST_FIRINGS / inputs.times[-1]
+
+
 def at_outputs(inputs: Inputs, mesh: Mesh, paths: Readings) -> Any:
     """The states at the output times, [entry, time, path]."""
     xp = namespace(paths.place)
@@ -135,7 +141,9 @@ def at_states(kernel: Kernel, problem: Problem, theta: Any, states: Any, times: 
     """On the host it goes in padded chunks of one size, so that it is compiled once."""
     xp = namespace(theta, states, times)
     shape = states.shape[1:]
-    points = xp.concatenate([states, xp.broadcast_to(times, shape)[None]]).reshape(-1, np.prod(shape))
+    points = xp.concatenate([states, xp.broadcast_to(times, shape)[None]]).reshape(
+        -1, np.prod(shape)
+    )
     total = points.shape[1]
     size = _chunk(problem) if xp is np else total
     if total % size:
@@ -176,7 +184,9 @@ def most_readings(problem: Problem) -> int:
     dynamics = problem.dynamics
     each = len(dynamics.state) + score_of(problem, strict=False).size
     knots = problem.times + (MOST_SWITCHES if dynamics.instants else 0)
-    return max(problem.target.capacity(2**16 if each > 32 else 2**15, each, share=4), 8 * knots, 512)
+    return max(
+        problem.target.capacity(2**16 if each > 32 else 2**15, each, share=4), 8 * knots, 512
+    )
 
 
 def most_paths(problem: Problem, stops: int) -> int:
@@ -243,6 +253,7 @@ def _paths(problem: Problem, inputs: Inputs, batch: _Batch) -> tuple[Array, Cons
         theta=inputs.theta[None, None],
         stops=batch.stops[None],
         max_steps=inputs.max_steps,
+        given=least_rate(inputs)[None],
         grid=batch.grid,
     )
     records, report = pool.run(score.program, jobs, _WithEvents(score, displaced(problem)))

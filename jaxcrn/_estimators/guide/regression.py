@@ -6,6 +6,7 @@ the generator it cannot grow unstable. Nothing here can bias an estimate.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,19 +23,23 @@ from jaxcrn._estimators.guide.form import frame_of
 from jaxcrn._estimators.guide.mesh import Mesh
 from jaxcrn._estimators.guide.readings import Propensities, Reading, Readings, propensities
 from jaxcrn._estimators.guide.residual import outputs_at
+from jaxcrn._runtime.threads import in_threads
 from jaxcrn._sampling.problem import Problem
 
 # Penalties on the squares of the coefficients. Ridges are nearly collinear, and need more.
 _MONOMIAL_PENALTY = 1e-12
 _RIDGE_PENALTY = 1e-10
-_SCOUTS = 1024  # states at which the later guide's steepness is looked at
+_CHUNK = 2**19  # numbers at once, on the host
+_SCOUTS = 512  # states at which the later guide's steepness is looked at
 
 
 def _integrals() -> tuple[np.ndarray, ...]:
     """[node, node]: the integrals over a piece of the products of two weights or their slopes."""
     places, widths = np.polynomial.legendre.leggauss(4)
     share, slope = mesh.weights((places + 1) / 2)
-    return tuple((a * widths / 2) @ b.T for a, b in [(share, share), (slope, share), (slope, slope)])
+    return tuple(
+        (a * widths / 2) @ b.T for a, b in [(share, share), (slope, share), (slope, slope)]
+    )
 
 
 _SHARES, _MIXED, _SLOPES = _integrals()
@@ -65,7 +70,11 @@ def fit(form: Fitted, inputs: Inputs, on: Mesh, states: States) -> Pieces:
     width = form.inputs_at(np.zeros((len(form.frame.species), 1, 1)), neighbours=False).shape[0]
     shape = problem.times * problem.columns, 4, form.size
     later = Pieces(
-        Basis(xp.zeros((1, width)), xp.ones((1, width)), xp.zeros((1, form.ridges, 1 + form.variables))),
+        Basis(
+            xp.zeros((1, width)),
+            xp.ones((1, width)),
+            xp.zeros((1, form.ridges, 1 + form.variables)),
+        ),
         [xp.zeros((1, derivatives, *shape)) for derivatives in problem.widths[: form.orders]],
     )
 
@@ -100,31 +109,49 @@ class _Piece(NamedTuple):
 
     def fitted(self) -> Pieces:
         form = self.form
-        inside, _, ends = self.states
-        xp = namespace(inside.state)
+        inside, times, ends = self.states
+        xp = namespace(times)
         terms = form.problem.terms
-        at = self._propensities(inside.state, self.states.times)
-        near = form.inputs_at(inside.counts, neighbours=True)
-        basis = self._basis(near)
-        values = form.functions(basis, near)
-        drift = generated(values, form.frame.by_jump(at.rates))[:, 0]
-        last = form.functions(basis, form.inputs_at(ends.counts, neighbours=False))[:, 0, 0]
-        solve = _least_squares(form, values[:, 0, 0], drift, inside.weights[0], last, ends.weights[0])
+        at = self._propensities(inside.state, times)
+        rates = form.frame.by_jump(at.rates)
+        basis = self._basis(form.inputs_at(inside.counts, neighbours=False))
 
-        def through(derivatives: Any, laws: np.ndarray, nodes: Any) -> Any:
-            """∂λ_k Δ_k v for each term, [term, derivative, output, node, state]."""
-            near = xp.moveaxis(near_values(nodes[None], values)[0], -2, 0)
-            return (near[1:] - near[:1])[form.frame.jump_of[laws]] * derivatives[:, None, None]
+        def summed(function: Callable[[Any, Any, slice], Any]) -> Any:
+            """Over chunks of states, of φ at and around them, and of weighted φ and h·Aφ."""
 
-        targets = [target[:, :, 0] for target in self._after(ends.state, form.problem.order)]
-        orders = [solve(targets[0], None)]
-        if form.orders > 1:
-            sources = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[0]))
-            orders.append(solve(targets[1], sources[:, 0]))
-        if form.orders > 2:
-            cross = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[1]))
-            own = terms.by_pair(through(at.curvatures, terms.curvature_reaction, orders[0]))
-            orders.append(solve(targets[2], terms.symmetrised(cross) + own[:, 0]))
+            def of_chunk(part: slice) -> Any:
+                values = form.functions(basis, form.inputs_at(inside.counts[..., part], True))
+                both = xp.concatenate([values[:, 0, 0], generated(values, rates[..., part])[:, 0]])
+                return function(values, both * xp.sqrt(inside.weights[0, part]), part)
+
+            size = max(_CHUNK // form.breadth, 256) if xp is np else times.size
+            return sum(
+                in_threads(of_chunk, [slice(n, n + size) for n in range(0, times.size, size)])
+            )
+
+        def with_sources(orders: list[Any], values: Any, both: Any, part: slice) -> Any:
+            """The products of the next order's sources with φ and h·Aφ."""
+
+            def through(derivatives: Any, laws: np.ndarray, nodes: Any) -> Any:
+                """∂λ_k Δ_k v for each term, [term, derivative, output, node, state]."""
+                near = xp.moveaxis(near_values(nodes[None], values)[0], -2, 0)
+                steps = (near[1:] - near[:1])[form.frame.jump_of[laws]]
+                return steps * derivatives[:, None, None, :, part]
+
+            sources = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[-1]))
+            if len(orders) == 2:
+                own = terms.by_pair(through(at.curvatures, terms.curvature_reaction, orders[0]))
+                sources = own + terms.symmetrised(sources)[:, None]
+            weighted = sources[:, 0] * xp.sqrt(inside.weights[0, part])
+            return (weighted.reshape(-1, both.shape[1]) @ both.T).reshape(*weighted.shape[:-1], -1)
+
+        root = xp.sqrt(ends.weights[0])
+        last = form.functions(basis, form.inputs_at(ends.counts, neighbours=False))[:, 0, 0] * root
+        solve = _least_squares(form, summed(lambda _, both, __: both @ both.T), last @ last.T)
+        orders: list[Any] = []
+        for target in self._after(ends.state, form.problem.order):
+            sources = summed(partial(with_sources, orders)) if orders else None
+            orders.append(solve((target[:, :, 0] * root) @ last.T, sources))
         return Pieces(basis, [nodes[None] for nodes in orders])
 
     def _propensities(self, states: Any, times: Any) -> Propensities:
@@ -168,35 +195,31 @@ class _Piece(NamedTuple):
         return Basis(centre[None], scale[None], placed[None])
 
 
-def _least_squares(
-    form: Fitted, values: Any, drift: Any, weights: Any, last: Any, last_weights: Any
-) -> Callable[[Any, Any], Any]:
-    """From φ and h·Aφ inside a piece and φ at its end, each [function, state], to a solver.
+def _least_squares(form: Fitted, inside: Any, at_end: Any) -> Callable[[Any, Any], Any]:
+    """From the Gram matrices of φ and h·Aφ inside a piece, and of φ at its end, to a solver.
 
-    That takes targets at the end [..., state] and any sources [..., node, state], and returns the
-    coefficients [..., node, function]. Each state stands for every place in the piece.
+    That takes the products of the targets with φ at the end, [..., function], and of any sources
+    with those inside, [..., node, 2 × function]. It returns the coefficients [..., node, function].
+    Each state stands for every place in the piece.
     """
-    xp = namespace(values)
-    size = len(values)
-    root = xp.sqrt(weights)
-    both = xp.concatenate([values, drift]) * root
-    gram = both @ both.T
-    last = last * xp.sqrt(last_weights)
+    xp = namespace(inside)
+    size = len(at_end)
+    mixed = inside[:size, size:]
+    grams = xp.stack([inside[:size, :size], mixed, mixed.T, inside[size:, size:], at_end])
+    is_end = np.eye(4)[mesh.END]
+    factors = np.array([_SLOPES, -_MIXED, -_MIXED.T, _SHARES, np.diag(is_end)])
+    matrix = xp.tensordot(factors, grams, (0, 0)).swapaxes(1, 2).reshape(4 * size, -1)
     penalty = np.where(np.arange(size) < size - form.ridges, _MONOMIAL_PENALTY, _RIDGE_PENALTY)
-    mixed = xp.kron(_MIXED, gram[:size, size:])
-    matrix = xp.kron(_SLOPES, gram[:size, :size]) + xp.kron(_SHARES, gram[size:, size:])
-    matrix += xp.kron(np.diag(np.eye(4)[mesh.END]), last @ last.T) - mixed - mixed.T
     # The second term keeps a stiff piece's rounding from making the matrix indefinite.
     matrix += xp.diag(np.tile(penalty, 4) + 1e-14 * xp.diag(matrix))
     linalg = scipy.linalg if xp is np else jax.scipy.linalg
-    factors = linalg.lu_factor(matrix, check_finite=False)
+    factorised = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
 
     def solve(targets: Any, sources: Any) -> Any:
-        known = ((targets * xp.sqrt(last_weights)) @ last.T)[..., None, :] * np.eye(4)[:, [mesh.END]]
+        known = targets[..., None, :] * is_end[:, None]
         if sources is not None:
-            moments = ((sources * root).reshape(-1, len(root)) @ both.T).reshape(*known.shape[:-1], -1)
-            known = known + _MIXED @ moments[..., :size] - _SHARES @ moments[..., size:]
-        flat = linalg.lu_solve(factors, known.reshape(-1, 4 * size).T, check_finite=False)
+            known = known + _MIXED @ sources[..., :size] - _SHARES @ sources[..., size:]
+        flat = linalg.lu_solve(factorised, known.reshape(-1, 4 * size).T, check_finite=False)
         return flat.T.reshape(known.shape)
 
     return solve

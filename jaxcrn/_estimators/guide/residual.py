@@ -126,9 +126,13 @@ class _Weigher(NamedTuple):
         if order == 1:
             return sums
         of_curvatures = steps[0][jump_of[terms.curvature_reaction], 0]
-        sums = sums._replace(curved=xp.einsum("snp,sonp->sop", curvatures * (length * weight), of_curvatures))
+        sums = sums._replace(
+            curved=xp.einsum("snp,sonp->sop", curvatures * (length * weight), of_curvatures)
+        )
         if len(steps) > 1:
-            sums = sums._replace(cross=xp.einsum("snp,sionp->siop", slopes * weight, steps[1][jumps]))
+            sums = sums._replace(
+                cross=xp.einsum("snp,sionp->siop", slopes * weight, steps[1][jumps])
+            )
         return sums
 
     def at_junctions(self, pick: _Pick) -> _Sums:
@@ -163,7 +167,9 @@ class _Weigher(NamedTuple):
         if self.order == 1:
             return sums
         return sums._replace(
-            through_guide=xp.einsum("ionp,np->iop", residuals[2], weight) if len(residuals) > 2 else 0.0,
+            through_guide=xp.einsum("ionp,np->iop", residuals[2], weight)
+            if len(residuals) > 2
+            else 0.0,
             outer=xp.einsum("ionp,jnp->ijop", slope + product / 2, scores),
             bends=xp.einsum("onp,bnp->bop", residual, bends),
         )

@@ -50,5 +50,7 @@ def place(count: int, points: Any, later: Any, rates: Any) -> Any:
     directions = slopes / steepness + turn * aside / spread(aside)
     gain = _GENTLEST * (2.5 * xp.clip(2 * steepness, 1, 1e4)) ** constants.random((count, 1))
     directions = directions * gain / xp.maximum(spread(directions), 1e-3)
-    offsets = _STAGGER * constants.normal(size=count) - xp.sum(directions.T * points[:, 0, state], 0)
+    offsets = _STAGGER * constants.normal(size=count) - xp.sum(
+        directions.T * points[:, 0, state], 0
+    )
     return xp.concatenate([offsets[:, None], directions], axis=1)

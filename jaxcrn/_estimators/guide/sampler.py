@@ -56,7 +56,12 @@ class GuidedSampler(Sampler):
         problem = self.problem
         score = score_of(problem, strict=False)
         terms = len(problem.terms.slope_reaction) + len(problem.wrt)
-        products = terms * problem.times * problem.columns * (1 + len(problem.wrt) / 2 * (problem.order == 2))
+        products = (
+            terms
+            * problem.times
+            * problem.columns
+            * (1 + len(problem.wrt) / 2 * (problem.order == 2))
+        )
         common = 60 + 2 * (len(problem.dynamics.laws) + score.size) + products
         stops = self.pieces + self.junctions / 4
         weighing = stops * (common + self.form.work) / problem.program().step_cost

@@ -77,7 +77,9 @@ class Smoothed(Form):
         near, motion = [], []
         for coefficients, differences in zip(*pieces.inner[1:], strict=False):
             value = blended(coefficients, (share, monomials))
-            near.append(xp.concatenate([value[None], value + blended(differences, (share, monomials))]))
+            near.append(
+                xp.concatenate([value[None], value + blended(differences, (share, monomials))])
+            )
             motion.append(blended(coefficients, (share, changes), (-slope, monomials)))
         end, start = xp.moveaxis(pieces.variances, 0, -1)[..., None]
         variance = end + (start - end) * place
@@ -110,7 +112,12 @@ def _smoothed(steps: Steps, quantity: Any, variance: Any) -> list[Any]:
     for height, cut in zip(steps.heights.T[..., None], steps.cuts.T[..., None], strict=True):
         z = (quantity - cut) * inverse
         density = height * inverse * xp.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-        terms = height * normal(z), density, -density * z * inverse, density * (z * z - 1) / variance
+        terms = (
+            height * normal(z),
+            density,
+            -density * z * inverse,
+            density * (z * z - 1) / variance,
+        )
         sums = [old + new for old, new in zip(sums, terms, strict=True)]
     return sums
 
@@ -171,7 +178,9 @@ def steps_of(problem: Problem, inner: Problem, inputs: Inputs, finals: Any) -> S
             if len(changes) > _MOST_STEPS or not np.isfinite(values).all():
                 return None
             cuts = (grid[changes] + grid[changes + 1]) / 2
-            padded = (np.pad(x, (0, _MOST_STEPS - len(x))) for x in (np.diff(values)[changes], cuts))
+            padded = (
+                np.pad(x, (0, _MOST_STEPS - len(x))) for x in (np.diff(values)[changes], cuts)
+            )
             rows.append((values[0], *padded, grid[1] - grid[0]))
     level, heights, cuts, grain = map(np.array, zip(*rows, strict=True))
     used = heights.any(axis=0)
