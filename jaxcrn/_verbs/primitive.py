@@ -50,17 +50,24 @@ def _run(*operands: Any, **settings: Any) -> Any:
         return _jitted(**settings)(*operands)
 
 
-def _lower(context: Any, *operands: Any, setup: Setup, names: tuple[str, ...], order: int) -> Any:
+def _lower(context: Any, *operands: Any, **settings: Any) -> Any:
     accelerators = [name for name in context.module_context.platforms if name != "cpu"]
-    plan = plan_for(setup, names, order, accelerators[0] if accelerators else "cpu")
-    real = context.avals_out[0].dtype
+    platform = accelerators[0] if accelerators else "cpu"
+    compute = _computation(platform, context.avals_out[0].dtype, **settings)
+    with our_settings():
+        return mlir.lower_fun(compute, multiple_results=True)(context, *operands)
+
+
+@lru_cache(maxsize=64)
+def _computation(platform: str, real: Any, setup: Setup, names: tuple[str, ...], order: int) -> Any:
+    """Under `jit`, so that it is traced once however many programs it is part of."""
+    plan = plan_for(setup, names, order, platform)
 
     def compute(words: Array, *values: Array) -> list[Array]:
         orders = averages(setup, plan, dict(zip(names, values, strict=True)), words)
         return [result.astype(real) for result in orders]
 
-    with our_settings():
-        return mlir.lower_fun(compute, multiple_results=True)(context, *operands)
+    return jax.jit(compute)
 
 
 def _differentiate(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -73,7 +73,6 @@ class Setup:
         return own._replace(theta=theta, state=jnp.round(state)), sound
 
 
-@lru_cache(maxsize=64)
 def plan_for(setup: Setup, names: tuple[str, ...], order: int, platform: str) -> Plan:
     """Any pilot runs here, on the host, at the network's own parameter values."""
     problem = Problem(
