@@ -32,6 +32,7 @@ __all__ = [
     "Paths",
     "PoissonPath",
     "Reaction",
+    "Series",
     "SimulationError",
     "Tree",
     "expectation",

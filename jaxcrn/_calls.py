@@ -14,7 +14,7 @@ T = TypeVar("T")
 def public(function: Callable[P, T]) -> Callable[P, T]:
     signature = inspect.signature(function)
     name = function.__qualname__.removesuffix(".__init__")
-    parameters = [p for p in signature.parameters.values() if p.name != "self"]
+    parameters = [p for p in signature.parameters.values() if p.name not in ("self", "cls")]
     in_order = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     by_name = [f"{p.name}=..." for p in parameters if p.kind is p.KEYWORD_ONLY]
     usage = f"{name}({', '.join([*in_order, *by_name[:1]])})"

@@ -10,9 +10,9 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(every[:most]) + rest
 
 
-def quoted(names: Iterable[object]) -> str:
+def quoted(names: Iterable[object], most: int = 12) -> str:
     """A listing with each name in quotes."""
-    return listing(repr(str(name)) for name in names)
+    return listing((repr(str(name)) for name in names), most)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,19 +1,23 @@
 """Events and switches in time, on one state."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcrn._engine import random
 from jaxcrn._kinetics.formulas import evaluate
-from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._model.dynamics import Dynamics, Reset
 from jaxcrn._model.values import WHOLE_TOLERANCE
 from jaxcrn._symbolic.expression import Expr
 
 MAX_CASCADE = 1000
+
+_TIES = np.uint64(1 << 62)
 
 
 def just_after(time: Any) -> Array:
@@ -63,11 +67,14 @@ class _Cascade(NamedTuple):
     culprit: Array
 
 
-def settle(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> tuple[Any, Array]:
-    """Runs events, and those that they set off, until none is left.
+def settle(
+    dynamics: Dynamics, state: Any, theta: Array, time: Array, key: Array | None = None
+) -> tuple[Any, Array]:
+    """Runs events, and those that they set off, until none is left. `key` draws among ties.
 
     Returns the state, and the index of an event that went wrong or -1. It went wrong if it set a
-    count that cannot be, which is left in the state, or if the cascade never ended.
+    count that cannot be, which is left in the state, or if the cascade never ended. One that ties
+    when there is no key has the number of events added to its index.
     """
     resets = dynamics.resets
     entries = {reset.memory for reset in resets} | {e for r in resets for e, _ in r.assignments}
@@ -79,7 +86,7 @@ def settle(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> tuple[A
         rounds=jnp.int32(0),
         culprit=jnp.int32(-1),
     )
-    run_first = partial(_run_first, dynamics, state, theta, time)
+    run_first = partial(_run_first, dynamics, state, theta, time, key)
     end = lax.while_loop(lambda cascade: cascade.goes_on, run_first, start)
     if isinstance(state, tuple):
         return tuple(end.written.get(entry, old) for entry, old in enumerate(state)), end.culprit
@@ -88,24 +95,30 @@ def settle(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> tuple[A
 
 
 def _run_first(
-    dynamics: Dynamics, state: Any, theta: Array, time: Array, cascade: _Cascade
+    dynamics: Dynamics, state: Any, theta: Array, time: Array, key: Array | None, cascade: _Cascade
 ) -> _Cascade:
     """Looks at every trigger, and runs the first event that is waiting."""
 
     def value_of(formula: Expr) -> Array:
         return evaluate(formula, dynamics, _Overlay(state, cascade.written), theta, time)
 
+    resets = dynamics.resets
     written = dict(cascade.written)
+    risen = []
+    waiting = []
+    for reset, waited in zip(resets, cascade.pending, strict=True):
+        holds = written[reset.memory] = value_of(reset.trigger)
+        risen.append(holds > cascade.written[reset.memory])
+        waiting.append((waited | risen[-1]) & (reset.persistent | (holds != 0)))
+    ready, contested = _draw_lots(resets, waiting, key, cascade.rounds)
+
     pending = []
     stored = []
     ran = jnp.array(False)
     culprit = cascade.culprit
-    for index, reset in enumerate(dynamics.resets):
-        holds = written[reset.memory] = value_of(reset.trigger)
-        rising = holds > cascade.written[reset.memory]
-        waits = (cascade.pending[index] | rising) & (reset.persistent | (holds != 0))
-        runs = waits & ~ran
-        wrong = cascade.rounds >= MAX_CASCADE + len(dynamics.resets)
+    for index, (reset, rising, waits) in enumerate(zip(resets, risen, waiting, strict=True)):
+        runs = ready[index] & ~ran
+        wrong = cascade.rounds >= MAX_CASCADE + len(resets)
         values = []
         for (entry, formula), old in zip(reset.assignments, cascade.stored[index], strict=True):
             value = jnp.where(rising | (not reset.values_from_trigger), value_of(formula), old)
@@ -116,9 +129,33 @@ def _run_first(
             values.append(value)
         ran |= runs
         culprit = jnp.where(runs & wrong, index, culprit)
+        if reset.tie and key is None:
+            culprit = jnp.where(runs & contested[reset.tie], len(resets) + index, culprit)
         pending.append(waits & ~runs)
         stored.append(values)
     return _Cascade(written, pending, stored, ran & (culprit < 0), cascade.rounds + 1, culprit)
+
+
+def key_of_ties(key: Array, step: Array) -> Array:
+    """For the events that a job runs after a step. No step or branch of the job shares it."""
+    return random.threefry(key, step | _TIES)
+
+
+def _draw_lots(
+    resets: Sequence[Reset], waiting: list[Array], key: Array | None, round: Array
+) -> tuple[list[Array], dict[int, Array]]:
+    """Which events may run, with one drawn from each tie; and whether each tie had rivals."""
+    ready = list(waiting)
+    contested = {}
+    for tie in sorted({reset.tie for reset in resets} - {0}):
+        members = [index for index, reset in enumerate(resets) if reset.tie == tie]
+        places = list(accumulate(waiting[index].astype(np.int32) for index in members))
+        share = 0.0 if key is None else random.uniform(key, round)
+        drawn = (share * places[-1]).astype(np.int32) + 1
+        for index, place in zip(members, places, strict=True):
+            ready[index] &= place == drawn
+        contested[tie] = places[-1] > 1
+    return ready, contested
 
 
 def _as_count(value: Array) -> tuple[Array, Array]:

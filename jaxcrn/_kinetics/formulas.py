@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxcrn._arrays import row
 from jaxcrn._kinetics.elementary import larger, power, smaller, sqrt
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._model.function import Function
@@ -26,7 +27,7 @@ def with_quick_powers(formula: Expr) -> Expr:
     subtracts = any(a.op == "neg" or (a.op == "number" and a.value < 0) for a in args)
     if formula.op in ("mul", "div") or (formula.op == "add" and not subtracts):
         args = [with_quick_powers(arg) for arg in args]
-    elif formula.op == "piecewise":
+    elif formula.op in ("piecewise", "guard"):
         args[::2] = map(with_quick_powers, args[::2])
     return Expr("quick_pow" if formula.op == "pow" else formula.op, tuple(args), formula.value)
 
@@ -40,6 +41,7 @@ def operations(real: Any) -> operators.Operations:
 
     return {
         **operators.operations(jnp, real, gamma),
+        "locate": lambda knots, x: _locate(knots.array.astype(real), x),
         "pow": power,
         "quick_pow": partial(power, quick=True),
         "sqrt": sqrt,
@@ -47,6 +49,21 @@ def operations(real: Any) -> operators.Operations:
         "min": lambda *args: reduce(smaller, args),
         "abs": lambda x: larger(x, -x),
     }
+
+
+def _locate(knots: np.ndarray, x: Any) -> Array:
+    """By bisection. JAX's own search cannot be part of a loop that is compiled as one function."""
+    x = lax.stop_gradient(jnp.asarray(x))
+    steps = len(knots).bit_length()
+    padded = np.pad(knots, (0, 2**steps - len(knots)), constant_values=np.nan)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, stride = carry
+        passes = row(padded, below + stride - 1) <= x
+        return jnp.where(passes, below + stride, below), stride >> 1
+
+    start = jnp.zeros_like(x, np.int32), jnp.int32(2**steps // 2)
+    return lax.while_loop(lambda carry: carry[1] > 0, halve, start)[0].astype(knots.dtype)
 
 
 def evaluate(

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcrn._kinetics.formulas import operations
 from jaxcrn._symbolic.expression import Expr, fold
+from jaxcrn._symbolic.operators import operate
 from jaxcrn._symbolic.switching import is_switch
 
 Range = tuple[Any, Any]
@@ -30,6 +31,14 @@ def upper_bound(
     formula: Expr, look_up: Callable[[str], Any], start: Array, end: Array, real: Any
 ) -> Array:
     """A value that `formula` does not exceed from `start` to `end`, with no switch in between."""
+    _, high = bounds(formula, look_up, start, end, real)
+    return high * real(1 + 16 * np.finfo(real).eps)  # covers the rounding of the bound itself
+
+
+def bounds(
+    formula: Expr, look_up: Callable[[str], Any], start: Array, end: Array, real: Any
+) -> Range:
+    """The range of `formula` from `start` to `end`, with no switch in between."""
     ops = operations(real)
 
     def combine(node: Expr, args: list[Range]) -> Range:
@@ -40,19 +49,24 @@ def upper_bound(
         if node.op in ("number", "symbol"):
             value = real(node.value) if node.op == "number" else look_up(node.value)
         else:
-            value = ops[node.op](*(low for low, _ in args))
+            value = operate(node, [low for low, _ in args], ops)
         return value, value
 
-    high = fold(formula, combine)[1]
-    return high * real(1 + 16 * np.finfo(real).eps)  # covers the rounding of the bound itself
+    return fold(formula, combine)
 
 
 def _range(node: Expr, args: list[Range], ops: Any) -> Range:
     """Of a node, from those of its arguments."""
     op = node.op
     low, high = args[0]
-    if op in _RISING or op in ("add", "min", "max"):
-        return ops[op](*(arg[0] for arg in args)), ops[op](*(arg[1] for arg in args))
+    if op in _RISING or op in ("add", "min", "max", "locate", "phi"):
+        lows, highs = zip(*args, strict=True)
+        return operate(node, lows, ops), operate(node, highs, ops)
+    if op in ("entry", "linear"):
+        return _looked_up(node, args, ops)
+    if op == "guard":
+        met = args[1][1] != 0
+        return jnp.where(met, low, jnp.minimum(low, 0)), jnp.where(met, high, 0)
     if op in _DOMAINS:
         return _hull(*(ops[op](jnp.clip(end, *_DOMAINS[op])) for end in (low, high)))
     if op == "neg":
@@ -83,6 +97,20 @@ def _range(node: Expr, args: list[Range], ops: Any) -> Range:
         return _piecewise(args)
     surely, possibly = _condition(op, args)
     return ops["ne"](surely, False), ops["ne"](possibly, False)
+
+
+def _looked_up(node: Expr, args: list[Range], ops: Any) -> Range:
+    """Within one row of a table the ends give the range, and across rows the whole table does."""
+    first, last = args[-1]
+    if first is last and node.op == "entry":  # the same object again tells later nodes so too
+        value = operate(node, [first], ops)
+        return value, value
+    least, most = _hull(*(operate(node, ends, ops) for ends in zip(*args, strict=True)))
+    values = np.atleast_2d(node.value.array)[-1]
+    return (
+        jnp.where(first == last, least, float(values.min())),
+        jnp.where(first == last, most, float(values.max())),
+    )
 
 
 def _hull(*values: Any) -> Range:

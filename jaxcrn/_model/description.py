@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcrn._model.event import Event
 from jaxcrn._model.reaction import Reaction
+from jaxcrn._model.series import Series
 from jaxcrn._text import counted, printable
 
 _WIDEST_COLUMN = 48
@@ -20,7 +21,16 @@ def of_reaction(reaction: Reaction) -> dict[str, Any]:
 
 def of_event(event: Event) -> dict[str, Any]:
     assignments = {name: str(value) for name, value in event.assignments.items()}
-    return {"name": event.name, "trigger": str(event.trigger), "assignments": assignments}
+    when = str(event.trigger or event.schedule)
+    fields: dict[str, Any] = {"name": event.name, "trigger": when, "assignments": assignments}
+    if schedule := event.schedule:
+        period = schedule.period and str(schedule.period)
+        fields["schedule"] = {"times": list(map(str, schedule.times)), "period": period}
+    return fields
+
+
+def of_series(series: Series) -> dict[str, Any]:
+    return {"kind": series.kind, "times": series.times.tolist(), "values": series.values.tolist()}
 
 
 def as_text(model: Mapping[str, Any]) -> str:
@@ -32,13 +42,14 @@ def as_text(model: Mapping[str, Any]) -> str:
             for name, count in model["species"].items()
         ],
         "Parameters": [(name, _value(value)) for name, value in model["parameters"].items()],
+        "Inputs": [(name, _series(**series)) for name, series in model["inputs"].items()],
         "Rules": [(name, f"= {rule}") for name, rule in model["rules"].items()],
         "Reactions, with their propensities": [
             (reaction["name"] or "", reaction["equation"], reaction["propensity"])
             for reaction in model["reactions"]
         ],
         "Events": [
-            (event["name"] or "", f"at {event['trigger']}:", _assignments(event["assignments"]))
+            (event["name"] or "", _when(event), _assignments(event["assignments"]))
             for event in model["events"]
         ],
         "Notes": [(note,) for note in model["notes"]],
@@ -58,6 +69,15 @@ def sizes(model: Mapping[str, Any]) -> str:
     if model["events"]:
         parts.append(counted(len(model["events"]), "event"))
     return ", ".join(parts)
+
+
+def _series(kind: str, times: Sequence[float], values: Sequence[float]) -> str:
+    span = f"from time {times[0]:g} to {times[-1]:g}"
+    return f"{kind}, {counted(len(times), 'point')} {span}, {min(values):g} to {max(values):g}"
+
+
+def _when(event: Mapping[str, Any]) -> str:
+    return f"{event['trigger']}:" if "schedule" in event else f"at {event['trigger']}:"
 
 
 def _value(value: Any) -> str:

@@ -13,9 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcrn._errors import ModelError
 from jaxcrn._model.function import Function
 from jaxcrn._symbolic.expression import Expr
-from jaxcrn._symbolic.switching import instants, varies_between_switches
+from jaxcrn._symbolic.operators import compute
+from jaxcrn._symbolic.switching import instant_of, switches, varies_between_switches
+
+_MOST_FIRINGS = 2**24  # of one schedule, in a list of them
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,14 @@ class Law:
 
 @dataclass(frozen=True)
 class Reset:
-    """An event. The state entry `memory` holds the last value of its trigger."""
+    """An event, or a list of timed events that differ only in their numbers.
+
+    Attributes:
+        memory: The state entry that holds the last value of its trigger.
+        counter: If it fires again and again by the clock, the state entry that counts its firings.
+            The next instant, and the numbers in its assignments, are formulas of that entry.
+        tie: Of the waiting resets that share this number, one is drawn to run first. 0 is none.
+    """
 
     label: str
     trigger: Expr
@@ -50,6 +61,8 @@ class Reset:
     assignments: tuple[tuple[int, Expr], ...]
     persistent: bool
     values_from_trigger: bool
+    counter: int | None = None
+    tie: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +75,7 @@ class Dynamics:
         shapes: The shape of each parameter. Their entries, in order, form the vector θ.
         resets: In the order in which simultaneous events run.
         meanings: For rules, and parameters that events set, a formula of the state, θ and time.
+        unmerged: What the hidden entries would be if no timed events were merged.
     """
 
     species: tuple[str, ...]
@@ -70,6 +84,7 @@ class Dynamics:
     laws: tuple[Law, ...]
     resets: tuple[Reset, ...]
     meanings: Mapping[str, Expr]
+    unmerged: tuple[str, ...] = ()
 
     @cached_property
     def state(self) -> dict[str, int]:
@@ -87,11 +102,48 @@ class Dynamics:
         return dict(zip(self.entries, theta, strict=True))
 
     @cached_property
-    def instants(self) -> tuple[Expr, ...]:
-        """The times at which a trigger or a propensity switches."""
+    def _switches(self) -> tuple[Expr, ...]:
         formulas = [reset.trigger for reset in self.resets]
         formulas += [law.propensity for law in self.laws if isinstance(law.propensity, Expr)]
-        return tuple(dict.fromkeys(time for formula in formulas for time in instants(formula)))
+        return tuple(dict.fromkeys(switch for formula in formulas for switch in switches(formula)))
+
+    @cached_property
+    def instants(self) -> tuple[Expr, ...]:
+        """The times at which a trigger or a propensity switches.
+
+        A table or a schedule gives only its next one, as a formula of time or of its counter.
+        """
+        return tuple(dict.fromkeys(map(instant_of, self._switches)))
+
+    def is_scheduled(self, reset: Reset) -> bool:
+        """Whether it fires only at times in `switch_times`, and with no lot drawn."""
+        return not reset.tie and self.state_read(reset.trigger) <= {reset.counter}
+
+    def switch_times(self, theta: np.ndarray, end: float) -> np.ndarray:
+        """In order, every time up to `end` that is known in advance at which something can jump."""
+        values = self.by_entry(theta)
+        times = [self.firing_times(r, theta, end) for r in self.resets if r.counter is not None]
+        for switch in self._switches:
+            if switch.op == "locate":
+                times += [switch.value.array] * switch.value.jumps
+            elif not self.state_read(switch):
+                times.append(np.ravel(compute(instant_of(switch), values)))
+        every = np.unique(np.concatenate([np.zeros(0), *times]))
+        return every[(every >= 0) & (every <= end)]
+
+    def firing_times(self, reset: Reset, theta: np.ndarray, end: float) -> np.ndarray:
+        """The instants up to `end` of a reset that has a counter."""
+        assert reset.counter is not None
+        (switch,) = switches(reset.trigger)
+        values = self.by_entry(theta)
+        count = 64
+        while count <= _MOST_FIRINGS:
+            values[list(self.state)[reset.counter]] = np.arange(count)
+            times = compute(instant_of(switch), values)
+            if not times[-1] <= end or times[-1] == np.inf:
+                return times[(times <= end) & (times < np.inf)]
+            count *= 8
+        raise ModelError(f"event {reset.label} fires more than {_MOST_FIRINGS:,} times")
 
     @cached_property
     def thinned(self) -> bool:

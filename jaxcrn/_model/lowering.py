@@ -13,6 +13,7 @@ from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
 from jaxcrn._symbolic.expression import Expr, substitute
 from jaxcrn._symbolic.switching import isolate_time
+from jaxcrn._symbolic.tabulation import tabulated
 
 _ANOTHER_SPECIES = "Or add it to species=. For nothing, leave that side of the arrow blank."
 
@@ -25,14 +26,15 @@ def lower(
     for reaction in reactions:
         with located(f"reaction {reaction.label}"):
             laws.append(_law(reaction, scope, fixed, memory.current))
-    rules = {name: substitute(rule, memory.current) for name, rule in scope.rules.items()}
+    rules = {name: substitute(rule, memory.meanings) for name, rule in scope.rules.items()}
     return Dynamics(
         species=tuple(scope.species),
         hidden=memory.hidden,
         shapes=dict(scope.shapes),
         laws=tuple(laws),
         resets=memory.resets(),
-        meanings={**rules, **memory.current},
+        meanings={**rules, **memory.meanings},
+        unmerged=memory.unmerged,
     )
 
 
@@ -49,7 +51,7 @@ def _law(
 
     def written_out(given: Any, arities: range) -> Expr | Function:
         if isinstance(given, Expr):
-            return isolate_time(substitute(scope.expand(given), current))
+            return tabulated(isolate_time(substitute(scope.expand(given), current)))
         return Function(given, arities, tuple(scope.species), scope.shapes)
 
     propensity = written_out(reaction.propensity, range(2, 4))

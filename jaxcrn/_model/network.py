@@ -1,25 +1,29 @@
 """A reaction network."""
 
 import copy
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxcrn._calls import public
-from jaxcrn._errors import ModelError, located, unknown_name
+from jaxcrn._errors import ModelError, ModelWarning, located, unknown_name, warn
 from jaxcrn._model import description
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._model.event import Event
 from jaxcrn._model.lowering import lower
 from jaxcrn._model.names import Names
+from jaxcrn._model.provenance import Provenance
 from jaxcrn._model.reaction import Reaction
+from jaxcrn._model.schedule import check_time
 from jaxcrn._model.scope import Scope
+from jaxcrn._model.series import Series
 from jaxcrn._model.values import parameter_value, whole_counts
 from jaxcrn._symbolic.expression import Expr
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._symbolic.parser import Formula, as_expr
-from jaxcrn._text import listing
+from jaxcrn._text import listing, quoted
 
 T = TypeVar("T")
 
@@ -35,6 +39,7 @@ class Network:
         rules: Named formulas of species, parameters and time, for use in other formulas and as
             outputs.
         events: A list of `Event`.
+        inputs: A `Series` by name, for each measured function of time that formulas use.
         fixed: Species that reactions read but never change.
         name: What summaries call the model.
         notes: What a reader split, rounded or left out.
@@ -48,11 +53,13 @@ class Network:
     reactions: tuple[Reaction, ...]
     rules: Mapping[str, Expr]
     events: tuple[Event, ...]
+    inputs: Mapping[str, Series]
     fixed: tuple[str, ...]
     name: str | None
     notes: tuple[str, ...]
     _dynamics: Dynamics
     _scope: Scope
+    _provenance: Provenance
     _start_formulas: Mapping[str, Expr]  # with rules written out
     _starts_as_given: Mapping[str, Formula]
 
@@ -65,6 +72,7 @@ class Network:
         *,
         rules: Mapping[str, Formula] | None = None,
         events: Sequence[Event] = (),
+        inputs: Mapping[str, Series] | None = None,
         fixed: Iterable[str] = (),
         name: str | None = None,
         notes: Iterable[str] = (),
@@ -72,7 +80,12 @@ class Network:
         species = _by_name("species", species)
         parameters = _by_name("parameters", parameters)
         rules = _by_name("rules", rules)
-        _check_distinct({"species": species, "parameter": parameters, "rule": rules})
+        inputs = _by_name("inputs", inputs)
+        kinds = {"species": species, "parameter": parameters, "rule": rules, "series": inputs}
+        _check_distinct(kinds)
+        for key, series in inputs.items():
+            if not isinstance(series, Series):
+                raise ModelError(f"the input '{key}' must be a crn.Series(times, values)")
         if not species:
             raise ModelError("a network needs at least one species, as in species={'X': 0}")
         values, formulas = _values_and_formulas(parameters, rules)
@@ -80,19 +93,22 @@ class Network:
         for key in fixed:
             if key not in species:
                 raise unknown_name("species", key, species)
-        reactions = _list_of(Reaction, reactions)
+        reactions = tuple(one for r in _list_of(Reaction, reactions) for one in r._directions())
         events = _list_of(Event, events)
 
         shapes = {key: np.shape(value) for key, value in values.items()}
-        scope = Scope(tuple(species), shapes, formulas)
+        measured = {key: series._formula() for key, series in inputs.items()}
+        scope = Scope(tuple(species), shapes, formulas | measured)
         self._store(
             reactions=reactions,
             rules=Names("rule", formulas),
             events=events,
+            inputs=Names("input", inputs),
             fixed=fixed,
             name=name,
             notes=tuple(notes),
             _scope=scope,
+            _provenance=Provenance(),
             _dynamics=lower(scope, reactions, events, set(fixed)),
         )
         self._set_values(species, values)
@@ -114,6 +130,7 @@ class Network:
                 raise ModelError(f"'{key}' is a parameter, not a species: pass it in parameters=")
             if key not in self.species:
                 raise unknown_name("species", key, self.species)
+        self._provenance.warn_of_followers(self._changed(species) | parameters)
         starts = {**self.species, **self._starts_as_given, **species}
         values = dict(self.parameters)
         redefined = {}
@@ -123,20 +140,35 @@ class Network:
                 redefined[key] = value
             else:
                 self._assign(values, key, value)
-        if redefined:
-            return Network(
-                starts,
-                {**values, **redefined},
-                self.reactions,
-                rules={key: rule for key, rule in self.rules.items() if key not in redefined},
-                events=self.events,
-                fixed=self.fixed,
-                name=self.name,
-                notes=self.notes,
+        stocked = self._provenance.stocked(species)
+        if not (redefined or stocked):
+            changed = copy.copy(self)
+            changed._set_values(starts, values)
+            return changed
+        if stocked:
+            warn(
+                f"{quoted(stocked)} no longer starts at 0, so it is no longer held fixed, and can "
+                "run out. To hold it all the same, load the model with fixed=.",
+                ModelWarning,
             )
-        changed = copy.copy(self)
-        changed._set_values(starts, values)
+        changed = Network(
+            starts,
+            {**values, **redefined},
+            self.reactions,
+            rules={key: rule for key, rule in self.rules.items() if key not in redefined},
+            events=self.events,
+            inputs=self.inputs,
+            fixed=[key for key in self.fixed if key not in stocked],
+            name=self.name,
+            notes=self.notes,
+        )
+        empty = self._provenance.placeholders.difference(stocked)
+        changed._store(_provenance=dataclasses.replace(self._provenance, placeholders=empty))
         return changed
+
+    def _changed(self, starts: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of these starting counts that differ from its own."""
+        return {k: v for k, v in starts.items() if np.any(np.asarray(v) != self.species[k])}
 
     def to_dict(self) -> dict[str, Any]:
         """The model as plain lists, numbers and text, ready for JSON."""
@@ -145,6 +177,7 @@ class Network:
             "species": dict(self.species),
             "fixed": list(self.fixed),
             "parameters": {key: np.asarray(v).tolist() for key, v in self.parameters.items()},
+            "inputs": {key: description.of_series(series) for key, series in self.inputs.items()},
             "rules": {key: str(rule) for key, rule in self.rules.items()},
             "reactions": [description.of_reaction(reaction) for reaction in self.reactions],
             "events": [description.of_event(event) for event in self.events],
@@ -161,6 +194,9 @@ class Network:
                 f"'{key}' is a species, not a parameter. "
                 f"Set its start with network.replace(species={{'{key}': ...}})."
             )
+        self._provenance.check_not_constant(key)
+        if key in self.inputs:
+            raise ModelError(f"'{key}' is an input, not a parameter: build a network with another")
         if key in self.rules and not self._is_derived(key):
             raise ModelError(f"'{key}' is not a parameter: it stands for {self.rules[key]}")
         if not (key in self.parameters or key in self.rules or key in self._dynamics.entries):
@@ -183,6 +219,7 @@ class Network:
     def _set_values(self, starts: Mapping[str, Any], values: Mapping[str, Any]) -> None:
         self._store(parameters=Names("parameter", values))
         entries = self._dynamics.by_entry(self._theta)
+        self._check_schedules(entries)
         counts = {}
         formulas = {}
         for key, start in starts.items():
@@ -204,6 +241,15 @@ class Network:
             _start_formulas=formulas,
             _starts_as_given={key: starts[key] for key in formulas},
         )
+
+    def _check_schedules(self, entries: Mapping[str, Any]) -> None:
+        for event in self.events:
+            formulas = (*event.schedule.times, event.schedule.period) if event.schedule else ()
+            for index, formula in enumerate(formulas, start=1):
+                if formula and formula.symbols:
+                    with located(f"event {event.label}"):
+                        value = float(compute(self._scope.expand(formula), entries))
+                        check_time(value, is_period=index == len(formulas))
 
     def _store(self, **attributes: object) -> None:
         """Sets attributes while the network is being built, which `__setattr__` refuses."""

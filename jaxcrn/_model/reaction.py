@@ -1,8 +1,9 @@
 """One reaction: what it changes and how fast."""
 
+import copy
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -16,8 +17,13 @@ from jaxcrn._symbolic.parser import NAME, Formula, as_expr
 MAX_ORDER = 100
 
 _TERM = re.compile(rf"\s*(?:([0-9]+\.?[0-9]*)\s*\*?\s*)?(?:({NAME})|`([^`]+)`)\s*")
-_PLUS = re.compile(r"\+(?=[^`]*(?:`[^`]*`[^`]*)*$)")  # not inside a quoted name
+_UNQUOTED = r"(?=[^`]*(?:`[^`]*`[^`]*)*$)"
+_PLUS = re.compile(rf"\+{_UNQUOTED}")
+BOTH_WAYS = "<-+>|<=+>|[⇄⇌⇆⇋↔⟷⇔⟺]"
+RIGHTWARD = "-+>|=+>|[→⟶⇒⟹]"
+_ARROW = re.compile(rf"(?:({BOTH_WAYS})|(<-+|[←⟵])|{RIGHTWARD}){_UNQUOTED}")
 
+Propensity = Formula | Callable[..., Any]
 Sides = tuple[Mapping[str, int], Mapping[str, int]]
 
 
@@ -27,7 +33,8 @@ class Reaction:
 
     Args:
         equation: Such as `"2 A + B -> C"`, where an empty side is blank, `0` or `∅`; or a pair of
-            mappings from species to numbers, `(reactants, products)`.
+            mappings from species to numbers, `(reactants, products)`. With `<->`, `<=>` or `⇌` it
+            is reversible, and each of the next three arguments is a pair, `(forward, back)`.
         rate: The constant of Gillespie's mass action, so that `2 A -> B` fires at
             `rate·A·(A−1)/2`. A number, or a formula of parameters and `time`.
         propensity: Firings per unit time. A formula, or a JAX function of `(x, p)` or
@@ -35,6 +42,8 @@ class Reaction:
         bound: For a function of `t` only: a value that the propensity never exceeds while the
             counts stay as they are. A number, a formula, or a JAX function of `(x, p)`.
         name: What messages call the reaction.
+
+    A reversible one holds its other direction in `reverse`, and a network lists the two apart.
     """
 
     reactants: Mapping[str, int]
@@ -43,21 +52,34 @@ class Reaction:
     propensity: Expr | Callable[..., Any]
     bound: Expr | Callable[..., Any] | None
     name: str | None
+    reverse: "Reaction | None"
+    # For a direction that a reader cut from a net rate: its propensity while no part of that rate
+    # turns negative. Checkpoints know the model by it.
+    _unturned: Expr | None
 
     @public
     def __init__(
         self,
         equation: str | Sides,
-        rate: Formula | None = None,
-        propensity: Formula | Callable[..., Any] | None = None,
+        rate: Formula | Sequence[Formula] | None = None,
+        propensity: Propensity | Sequence[Propensity] | None = None,
         *,
-        bound: Formula | Callable[..., Any] | None = None,
+        bound: Propensity | Sequence[Propensity | None] | None = None,
         name: str | None = None,
     ) -> None:
         with located(f"reaction {name or equation!r}"):
-            reactants, products = _sides(equation)
+            reactants, products, both_ways = _sides(equation)
             if (rate is None) == (propensity is None):
                 raise ModelError("give either rate= (mass action) or propensity=, and only one")
+            given: Any = (rate, propensity, bound)
+            reverse = None
+            if both_ways:
+                given, back = zip(*map(_pair, ("rate", "propensity", "bound"), given), strict=True)
+                label = name and f"{name}.reverse"
+                reverse = Reaction((products, reactants), *back[:2], bound=back[2], name=label)
+            elif any(isinstance(value, tuple | list) for value in given):
+                raise ModelError("a pair of rates needs a reversible arrow, as in 'A <-> B'")
+            rate, propensity, bound = given
             if callable(rate):
                 raise ModelError("a function gives the whole propensity: pass it as propensity=")
             constant = None if rate is None else as_expr(rate)
@@ -70,7 +92,17 @@ class Reaction:
                 propensity=_mass_action(constant, reactants) if constant else _law(propensity),
                 bound=_law(bound),
                 name=name,
+                reverse=reverse,
+                _unturned=None,
             )
+
+    def _with(self, **attributes: object) -> "Reaction":
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _directions(self) -> tuple["Reaction", ...]:
+        return (self._with(reverse=None), self.reverse) if self.reverse else (self,)
 
     @property
     def equation(self) -> str:
@@ -79,7 +111,7 @@ class Reaction:
             " + ".join(name if n == 1 else f"{n} {name}" for name, n in side.items())
             for side in (self.reactants, self.products)
         )
-        return f"{left} -> {right}".strip()
+        return f"{left} {'<->' if self.reverse else '->'} {right}".strip()
 
     @property
     def label(self) -> str:
@@ -87,7 +119,9 @@ class Reaction:
         return f"'{self.name}' ({self.equation})" if self.name else f"'{self.equation}'"
 
     def __repr__(self) -> str:
-        law = f"propensity={self.propensity!r}" if self.rate is None else f"rate={self.rate!r}"
+        kind = "propensity" if self.rate is None else "rate"
+        laws = tuple(getattr(direction, kind) for direction in self._directions())
+        law = f"{kind}={laws if self.reverse else laws[0]!r}"
         name = f", name={self.name!r}" if self.name else ""
         return f"Reaction({self.equation!r}, {law}{name})"
 
@@ -105,18 +139,29 @@ def _law(given: Any) -> Any:
     return given if given is None or callable(given) else as_expr(given)
 
 
-def _sides(equation: object) -> tuple[dict[str, int], ...]:
+def _pair(what: str, given: Any) -> tuple[Any, Any]:
+    if given is None:
+        return None, None
+    is_list = isinstance(given, tuple | list) or getattr(given, "ndim", 0) == 1
+    if not is_list or len(given) != 2:
+        raise ModelError(f"give a {what} for each direction, as {what}=(forward, back)")
+    return given[0], given[1]
+
+
+def _sides(equation: object) -> tuple[dict[str, int], dict[str, int], bool]:
+    """The reactants, the products, and whether it runs both ways."""
     match equation:
         case (Mapping() as reactants, Mapping() as products):
-            return _whole_numbers(reactants), _whole_numbers(products)
+            return _whole_numbers(reactants), _whole_numbers(products), False
     if not isinstance(equation, str):
         raise ModelError("the equation must be text, such as 'A + B -> C'")
-    if re.search("<-|<=>|⇌|↔", equation):
-        raise ModelError("write each direction as a reaction of its own, with '->'")
-    sides = re.split("-->|->|=>|→", equation)
-    if len(sides) != 2:
+    parts = _ARROW.split(equation)
+    if len(parts) != 4:
         raise ModelError("the equation needs one arrow, as in 'A + B -> C'")
-    return tuple(_side(side) for side in sides)
+    left, both_ways, leftward, right = parts
+    if leftward:
+        left, right = right, left
+    return _side(left), _side(right), bool(both_ways)
 
 
 def _side(text: str) -> dict[str, int]:
@@ -125,7 +170,10 @@ def _side(text: str) -> dict[str, int]:
         for term in _PLUS.split(text) if "`" in text else text.split("+"):
             match = _TERM.fullmatch(term)
             if not match:
-                raise ModelError(f"cannot read '{term.strip()}': write a term as 'A' or '2 A'")
+                raise ModelError(
+                    f"cannot read '{term.strip()}': write a term as 'A' or '2 A', "
+                    "with a name that has odd characters in backticks"
+                )
             name = match[2] or match[3]
             amounts[name] = amounts.get(name, 0) + float(match[1] or 1)
     return _whole_numbers(amounts)

@@ -98,7 +98,7 @@ class Paths(Summarised):
         return np.array(self.counts, dtype, copy=copy)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.species or bool(self._network and name in self._network.rules)
+        return name in self.species or bool(self._network and name in self._network._scope.rules)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if not isinstance(name, str):

@@ -19,6 +19,10 @@ from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._text import listing
 
 _USE_DOUBLE = "Use precision='double'."
+_IF_A_NET_RATE = (
+    " If this is a net rate, make the reaction reversible, with a term for each direction: "
+    """'<->' in Python, '->' in Antimony, or reversible="true" in SBML."""
+)
 
 
 def error_for(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) -> SimulationError:
@@ -85,6 +89,8 @@ def _bad_rate(fault: Fault, dynamics: Dynamics, single: bool) -> str:
             law = dynamics.laws[kinetics.order[position]]
             where = _place(dynamics, state, time, sorted(dynamics.state_read(law.propensity)))
             advice = "A propensity must be a finite number, and not negative."
+            if rates[position] < 0:
+                advice += _IF_A_NET_RATE
             if valid[position]:
                 advice = f"That is above its bound of {bounds[position]:.6g}: raise bound=."
             rate = rates[position]
@@ -98,7 +104,13 @@ def _bad_rate(fault: Fault, dynamics: Dynamics, single: bool) -> str:
 
 
 def _bad_event(fault: Fault, dynamics: Dynamics) -> str:
-    label = dynamics.resets[int(fault.event)].label
+    is_tied, index = divmod(int(fault.event), len(dynamics.resets))
+    label = dynamics.resets[index].label
+    if is_tied:
+        return (
+            f"event {label} and another of the same priority run in a random order at time "
+            f"{fault.time:.6g}, which this method cannot follow. Use method='tree'."
+        )
     counts = fault.states[:, : len(dynamics.species)]
     impossible = np.argwhere(~((counts >= 0) & (counts == np.round(counts))))
     if len(impossible):

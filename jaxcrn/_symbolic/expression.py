@@ -14,6 +14,8 @@ T = TypeVar("T")
 class Expr:
     """A leaf (`number`, `symbol` or `time`), or an operator of `operators.py` with arguments.
 
+    A few operators have a `value` too, such as the table that they look a number up in.
+
     Subtrees are shared, so rules that call each other cost little memory. `size` counts the tree
     as written out, and the limit on it stops a small file from expanding without bound.
     """
@@ -137,7 +139,7 @@ def rebuild(node: Expr, args: list[Expr]) -> Expr:
         return add(*args)
     if node.op == "mul":
         return multiply(*args)
-    return Expr(node.op, tuple(args))
+    return Expr(node.op, tuple(args), node.value)
 
 
 def substitute(root: Expr, meanings: Mapping[str, Expr]) -> Expr:
@@ -169,7 +171,7 @@ _INFIX = {
 
 
 def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
-    """The text of a node, which parses back to it, and how tightly that text binds."""
+    """The text of a node, and how tightly it binds. What a user can type parses back to it."""
 
     def wrapped(arg: tuple[str, int], least: int) -> str:
         return arg[0] if arg[1] >= least else f"({arg[0]})"
@@ -191,4 +193,5 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         sign, level = _INFIX[node.op]
         first = wrapped(args[0], level if level == _PRODUCT else level + 1)
         return sign.join([first, *(wrapped(arg, level + 1) for arg in args[1:])]), level
-    return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM
+    name = node.op if node.value is None else f"{node.op}_{node.value}"
+    return f"{name}({', '.join(text for text, _ in args)})", _ATOM

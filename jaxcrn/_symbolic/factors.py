@@ -1,10 +1,11 @@
-"""Reads a formula as a product, to recognise mass action however it was written."""
+"""Reads a formula as a product or as a sum, to recognise its form however it was written."""
 
+import math
 from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
-from jaxcrn._symbolic.expression import ONE, Expr, divide, multiply
+from jaxcrn._symbolic.expression import ONE, Expr, add, divide, multiply, number
 
 
 class Monomial(NamedTuple):
@@ -19,12 +20,12 @@ class Monomial(NamedTuple):
         return all((name, offset) in self.counts for offset in range(amount))
 
 
-def _factors(formula: Expr) -> list[Expr]:
+def factors_of(formula: Expr) -> list[Expr]:
     """The parts whose product is `formula`. A divisor `d` appears as `1/d`."""
     if formula.op == "mul":
-        return [factor for arg in formula.args for factor in _factors(arg)]
+        return [factor for arg in formula.args for factor in factors_of(arg)]
     if formula.op == "div":
-        return [*_factors(formula.args[0]), divide(ONE, formula.args[1])]
+        return [*factors_of(formula.args[0]), divide(ONE, formula.args[1])]
     return [formula]
 
 
@@ -33,7 +34,7 @@ def as_monomial(formula: Expr, state: Collection[str]) -> Monomial | None:
     weight = 1.0
     constants = []
     counts: Counter[tuple[str, float]] = Counter()
-    for factor in _factors(formula):
+    for factor in factors_of(formula):
         shape = (factor.op, *(arg.op for arg in factor.args))
         if factor.uses_time:
             return None
@@ -49,3 +50,31 @@ def as_monomial(formula: Expr, state: Collection[str]) -> Monomial | None:
         else:
             return None
     return Monomial(weight, multiply(*constants), counts)
+
+
+def linear_form(formula: Expr) -> tuple[dict[Expr, float], float]:
+    """The number that multiplies each term of the formula, and the number that is added."""
+    terms: dict[Expr, float] = {}
+    offset = 0.0
+    pending = [(formula, 1.0)]
+    while pending:
+        node, weight = pending.pop()
+        if node.op == "number":
+            offset += weight * node.value
+        elif node.op in ("add", "neg"):
+            pending += [(arg, -weight if node.op == "neg" else weight) for arg in node.args[::-1]]
+        elif node.op == "div" and node.args[1].op == "number" and node.args[1].value:
+            pending.append((node.args[0], weight / node.args[1].value))
+        elif node.op == "mul" and (numbers := [a.value for a in node.args if a.op == "number"]):
+            rest = multiply(*(arg for arg in node.args if arg.op != "number"))
+            pending.append((rest, weight * math.prod(numbers)))
+        else:
+            terms[node] = terms.get(node, 0) + weight
+    return terms, offset
+
+
+def collected(formula: Expr) -> Expr:
+    """The formula with its like terms, and its numbers, gathered."""
+    terms, offset = linear_form(formula)
+    weighted = (multiply(number(weight), term) for term, weight in terms.items() if weight)
+    return add(*weighted, number(offset))

@@ -1,5 +1,6 @@
 """What the operators of a formula mean, for NumPy and for JAX alike."""
 
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
@@ -28,6 +29,16 @@ LOGIC = ("and", "or", "xor", "not")
 STAIRCASES = ("floor", "ceil", "trunc", "round", "sign")
 REMAINDERS = ("mod", "rem")
 KINKS = ("abs", "min", "max")
+
+# A propensity that is no further below zero than this is taken for a rounding error, where its
+# reaction cannot fire anyway.
+NEGLIGIBLE_RATE = 1e-9
+
+# In rounding errors, how far ahead of its time a scheduled event is run, so that it shows at 0.3
+# although 3 × 0.1 is larger; and how far ahead it may be run, to take its turn beside another.
+_EARLY = 4
+_EARLIEST = 16
+_LONGEST_CHAIN = 200  # of choices, each inside the last one's "otherwise"
 
 _SMOOTH = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 _INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
@@ -113,6 +124,9 @@ def call(name: str, *args: Expr) -> Expr:
         return _BUILDERS[op](*args)
     if op in ("and", "or", "xor") and len(args) == 1:
         return Expr("ne", (args[0], number(0)))
+    if op == "piecewise" and args[-1].depth > _LONGEST_CHAIN:
+        while len(args) % 2 and args[-1].op == "piecewise":
+            args = (*args[:-1], *args[-1].args)
     return Expr(op, args)
 
 
@@ -124,7 +138,15 @@ def all_of(tests: Sequence[Expr]) -> Expr:
 
 
 def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Callable[..., Any]]:
-    """Every operator as a function of arrays of the module `xp` and the type `real`."""
+    """Every operator as a function of arrays of the module `xp` and the type `real`.
+
+    An operator that has a value takes it first. Users cannot type those of `tables.py`, or these:
+
+    - `due(time, instant)` is `time >= instant` to within rounding, and holds from `early(instant)`.
+    - `guard(rate, supplied)` is the rate, or 0 where it is not supplied and not negative.
+    - `phi`, of order k, is Σ xʲ/(j + k)!, which integrals of exponentials are made of.
+    """
+    eps = float(np.finfo(real).eps)
 
     def truth(test: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *args: xp.asarray(test(*args)).astype(real)
@@ -141,6 +163,25 @@ def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Cal
     def factorial(x: Any) -> Any:
         value = gamma(x + 1)
         return xp.where(x == xp.floor(x), xp.round(value), value)
+
+    def read(column: np.ndarray, row: Any) -> Any:
+        return xp.take(column.astype(real), xp.asarray(row).astype(np.int32), mode="clip")
+
+    def linear(table: Any, x: Any, row: Any) -> Any:
+        before = xp.maximum(row - 1, 0)
+        left, right, low, high = (read(column, n) for column in table.array for n in (before, row))
+        return low + (x - left) / xp.where(right > left, right - left, 1) * (high - low)
+
+    def phi(order: int, x: Any) -> Any:
+        is_small = abs(x) < 1
+        small, large = xp.where(is_small, x, 0), xp.where(is_small, 1, x)
+        series = 0 * small
+        for power in reversed(range(20)):
+            series = series * small + real(1 / math.factorial(power + order))
+        closed = xp.exp(large)
+        for lower in range(order):
+            closed = (closed - real(1 / math.factorial(lower))) / large
+        return xp.where(is_small, series, closed)
 
     return {
         **{name: getattr(xp, name) for name in (*_SMOOTH, *_INVERSES, *STAIRCASES, "abs", "mod")},
@@ -161,7 +202,19 @@ def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Cal
         "round": lambda x: xp.floor(x + 0.5),
         "piecewise": piecewise,
         "factorial": factorial,
+        "locate": truth(lambda knots, x: xp.searchsorted(knots.array.astype(real), x, "right")),
+        "entry": lambda column, row: read(column.array, row),
+        "linear": linear,
+        "early": lambda instant: instant * real(1 - _EARLY * eps),
+        "due": truth(lambda time, instant: time >= instant * real(1 - _EARLIEST * eps)),
+        "guard": lambda rate, met: xp.where((met != 0) | (rate < -NEGLIGIBLE_RATE), rate, 0),
+        "phi": phi,
     }
+
+
+def operate(node: Expr, args: Sequence[Any], ops: Operations) -> Any:
+    """The node's operator, on the values of its arguments."""
+    return ops[node.op](*args) if node.value is None else ops[node.op](node.value, *args)
 
 
 def evaluate(expr: Expr, look_up: Callable[[str], Any], time: Any, ops: Operations) -> Any:
@@ -172,7 +225,7 @@ def evaluate(expr: Expr, look_up: Callable[[str], Any], time: Any, ops: Operatio
             return ops["number"](node.value)
         if node.op == "symbol":
             return look_up(node.value)
-        return time if node.op == "time" else ops[node.op](*args)
+        return time if node.op == "time" else operate(node, args, ops)
 
     return fold(expr, apply)
 

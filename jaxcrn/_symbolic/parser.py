@@ -25,7 +25,8 @@ Formula = str | float | Expr
 MAX_NESTING = 64
 MAX_LENGTH = 1_000_000
 
-NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
+_WORD = r"[^\W\d][\w₊₋⁺⁻′]*"
+NAME = rf"{_WORD}(?:\.{_WORD})*"
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
@@ -95,6 +96,13 @@ class _Parser:
             for match in _TOKEN.finditer(text.rstrip())
         ]
         self.tokens.append(("end", ""))
+        self.closing: dict[int, int] = {}  # the place of the ")" that matches each "("
+        opened = []
+        for place, token in enumerate(self.tokens):
+            if token == ("sign", "("):
+                opened.append(place)
+            elif token == ("sign", ")") and opened:
+                self.closing[opened.pop()] = place
         self.position = 0
         self.nesting = 0
 
@@ -198,7 +206,7 @@ class _Parser:
             return symbol(text)
         if kind == "name":
             if self.take("("):
-                return self.function(text, *self.arguments())
+                return self.call(text)
             return symbol("".join(text.split()))
         if text == "(":
             inner = self.disjunction()
@@ -206,14 +214,28 @@ class _Parser:
             return inner
         raise self.error(_ADVICE.get(text, f"unexpected '{text}'"))
 
-    def arguments(self) -> list[Expr]:
-        if self.take(")"):
-            return []
-        args = [self.disjunction()]
-        while self.take(","):
-            args.append(self.disjunction())
-        self.close()
-        return args
+    def call(self, name: str) -> Expr:
+        """A chain of choices, each the last argument of the one before, needs no recursion."""
+        calls: list[tuple[str, list[Expr]]] = [(name, [])]
+        more = self.tokens[self.position] != ("sign", ")")
+        while more:
+            if calls[-1][1] and self.is_last_choice():
+                calls.append((self.peek(0), []))
+                self.position += 2
+            else:
+                calls[-1][1].append(self.disjunction())
+                more = bool(self.take(","))
+        inner: list[Expr] = []
+        for name, args in reversed(calls):
+            self.close()
+            inner = [self.function(name, *args, *inner)]
+        return inner[0]
+
+    def is_last_choice(self) -> bool:
+        kind, name = self.tokens[self.position]
+        end = self.closing.get(self.position + 1)
+        is_choice = kind == "name" and name in ("if", "where", "piecewise")
+        return is_choice and end is not None and self.tokens[end + 1] == ("sign", ")")
 
     def close(self) -> None:
         if not self.take(")"):

@@ -1,5 +1,7 @@
 """Finds the instants at which a condition on time changes its truth."""
 
+import math
+
 from jaxcrn._symbolic.expression import (
     ONE,
     TIME,
@@ -16,6 +18,7 @@ from jaxcrn._symbolic.expression import (
     subtract,
 )
 from jaxcrn._symbolic.operators import COMPARISONS, call, compute
+from jaxcrn._symbolic.tables import entry
 
 _MIRROR = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 
@@ -33,7 +36,7 @@ def isolate_time(expr: Expr) -> Expr:
         node = rebuild(node, args)
         if node.op not in COMPARISONS or not node.uses_time:
             return node
-        line = fold(subtract(*args), _line)
+        line = as_line(subtract(*args))
         if line is None:
             return node
         slope, offset = map(_folded, line)
@@ -57,13 +60,27 @@ def _folded(expr: Expr) -> Expr:
 
 
 def is_switch(node: Expr) -> bool:
-    """Whether it is `time <op> instant`."""
-    return node.op in COMPARISONS and node.args[0] == TIME and not node.args[1].uses_time
+    """Whether it is `time <op> instant`, or finds the time among the knots of a table."""
+    if node.op == "locate":
+        return node.args[0] == TIME
+    is_test = node.op in COMPARISONS or node.op == "due"
+    return is_test and node.args[0] == TIME and not node.args[1].uses_time
+
+
+def switches(expr: Expr) -> list[Expr]:
+    return [node for node in nodes(expr) if is_switch(node)] if expr.uses_time else []
+
+
+def instant_of(switch: Expr) -> Expr:
+    """When it switches. For a table that is its next knot, which is a formula of time."""
+    if switch.op == "locate":
+        return entry(switch, [*switch.value.array, math.inf])
+    return Expr("early", switch.args[1:]) if switch.op == "due" else switch.args[1]
 
 
 def instants(expr: Expr) -> list[Expr]:
     """The switching times of a formula that `isolate_time` has rewritten."""
-    return [node.args[1] for node in nodes(expr) if is_switch(node)] if expr.uses_time else []
+    return list(map(instant_of, switches(expr)))
 
 
 def varies_between_switches(expr: Expr) -> bool:
@@ -73,6 +90,11 @@ def varies_between_switches(expr: Expr) -> bool:
         return node.op == "time" or (any(args) and not is_switch(node))
 
     return expr.uses_time and fold(expr, varies)
+
+
+def as_line(expr: Expr) -> _Line | None:
+    """Its slope in time and its offset, or None if it is not linear in time."""
+    return fold(expr, _line)
 
 
 def _line(node: Expr, args: list[_Line | None]) -> _Line | None:

@@ -15,7 +15,7 @@ from jaxcrn._model.network import Network
 from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._sampling.method import Method
 from jaxcrn._sampling.problem import Problem
-from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.expression import ZERO, Expr
 
 _PROBES = 12
 _GOLDEN_RATIO = 0.6180339887
@@ -59,10 +59,12 @@ def _of_model(network: Network) -> str:
     reactions = []
     for reaction, law in zip(network.reactions, network._dynamics.laws, strict=True):
         as_given = law.propensity if callable(reaction.propensity) else reaction.propensity
-        reactions.append([reaction.equation, _of_formula(network, as_given)])
+        if reaction._unturned != ZERO:
+            formula = reaction._unturned or as_given
+            reactions.append([reaction.equation, _of_formula(network, formula)])
     events = [
         [
-            str(event.trigger),
+            repr(event.schedule) if event.schedule else str(event.trigger),
             {name: str(value) for name, value in event.assignments.items()},
             event.fires_at_start,
             event.priority,
@@ -72,5 +74,8 @@ def _of_model(network: Network) -> str:
         for event in network.events
     ]
     rules = {name: str(rule) for name, rule in network.rules.items()}
-    parts = [[list(network.species), list(network.fixed)], reactions, rules, events]
+    rules |= {name: str(series._formula()) for name, series in network.inputs.items()}
+    parts: list[Any] = [[list(network.species), list(network.fixed)], reactions, rules, events]
+    if ties := [reset.label for reset in network._dynamics.resets if reset.tie]:
+        parts.append(ties)
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

@@ -71,6 +71,8 @@ def entries_of(network: Network, wrt: Any) -> list[str]:
             entries.append(entry)
         elif name in network.species:
             raise ModelError(f"'{name}' is a species: there is no derivative in a starting count")
+        elif name in network.inputs:
+            raise ModelError(f"'{name}' is an input: multiply it by a parameter, and use that")
         elif name in network.rules:
             sources = sorted(dynamics.entries_read(dynamics.meanings[name]))
             raise ModelError(
@@ -80,6 +82,7 @@ def entries_of(network: Network, wrt: Any) -> list[str]:
         elif len(names := name.replace(",", " ").split()) > 1 and "[" not in name:
             raise ModelError(f"give several parameters as a list: wrt={names}")
         else:
+            network._provenance.check_not_constant(name)
             raise unknown_name("parameter", name, dynamics.shapes)
     if repeated := [entry for entry, count in Counter(entries).items() if count > 1]:
         raise ModelError(f"wrt names '{repeated[0]}' twice")

@@ -12,7 +12,7 @@ from jaxcrn._model.values import real_array, whole_counts
 from jaxcrn._results.paths import Paths
 from jaxcrn._symbolic.expression import Expr
 from jaxcrn._symbolic.operators import compute
-from jaxcrn._text import listing
+from jaxcrn._text import listing, quoted
 
 
 class Starts:
@@ -56,13 +56,29 @@ class Starts:
 
     def _continued(self, earlier: Paths) -> dict[str, Any]:
         dynamics = self.network._dynamics
-        if earlier.species != dynamics.species or earlier._hidden.shape[2] != len(dynamics.hidden):
+        hidden = earlier._hidden[:, -1]
+        if len(dynamics.hidden) < hidden.shape[1] == len(dynamics.unmerged):
+            hidden = self._merged(hidden)
+        if earlier.species != dynamics.species or hidden.shape[1] != len(dynamics.hidden):
             raise ModelError("start is a run of another model: its species or events differ")
-        last = np.hstack([earlier.counts[:, -1], earlier._hidden[:, -1]])
+        last = np.hstack([earlier.counts[:, -1], hidden])
         if len(last) == 1:  # a single path can branch into any number
             return dict(zip(dynamics.state, last[0], strict=True))
         self._lengths["start"] = len(last)
         return dict(zip(dynamics.state, last.T, strict=True))
+
+    def _merged(self, unmerged: np.ndarray) -> np.ndarray:
+        """What events remember, from a file that has an entry for each of a long list of them."""
+        dynamics = self.network._dynamics
+        names = list(dynamics.state)
+        values: dict[str, Any] = dict(zip(dynamics.unmerged, unmerged.T, strict=True))
+        for reset in dynamics.resets:
+            if reset.counter is not None:
+                begun = dynamics.firing_times(reset, self.network._theta, self.time)
+                counter = names[reset.counter]
+                fired = compute(reset.trigger, {counter: np.arange(len(begun))}, self.time).sum()
+                values.update({counter: fired, names[reset.memory]: 0.0})
+        return np.column_stack([np.broadcast_to(values[n], len(unmerged)) for n in dynamics.hidden])
 
     def _given(self, start: Any) -> dict[str, Any]:
         if start is not None and not isinstance(start, Mapping):
@@ -76,6 +92,13 @@ class Starts:
                 raise ModelError(f"the start of '{name}' must be a count, or a flat list of them")
             if counts[name].ndim:
                 self._lengths[f"the start of '{name}'"] = len(counts[name])
+        provenance = self.network._provenance
+        provenance.warn_of_followers(self.network._changed(counts))
+        if stocked := provenance.stocked(counts):
+            raise ModelError(
+                f"{quoted(stocked)} is held fixed, as a placeholder that starts at 0. To let it "
+                "run out, give it a start with network.replace(species=...) first."
+            )
         return counts
 
     def _theta_rows(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -1,0 +1,56 @@
+"""A measured input."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcrn._calls import public
+from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._model.values import real_array
+from jaxcrn._symbolic.expression import TIME, Expr
+from jaxcrn._symbolic.tables import interpolate
+from jaxcrn._text import counted
+
+_KINDS = ("linear", "step")
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Series:
+    """A function of time that a table gives, for a network's `inputs`. It is level beyond its ends.
+
+    Args:
+        times: Increasing times.
+        values: One for each time.
+        kind: `"linear"` joins the points by lines. `"step"` holds each value until the next time.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    kind: str
+
+    @public
+    def __init__(self, times: ArrayLike, values: ArrayLike, kind: str = "linear") -> None:
+        if not isinstance(kind, str) or kind not in _KINDS:
+            raise unknown_name("kind of series", kind, _KINDS)
+        times = real_array("the times of a series", times)
+        values = real_array("the values of a series", values)
+        if times.ndim != 1 or times.shape != values.shape or not len(times):
+            raise ModelError(
+                "a series needs a flat list of times and a value for each, "
+                f"not the shapes {times.shape} and {values.shape}"
+            )
+        if len(stalls := np.flatnonzero(np.diff(times) <= 0)):
+            earlier, later = times[stalls[0] : stalls[0] + 2]
+            raise ModelError(
+                f"the times of a series must increase, but {later:g} follows {earlier:g}"
+            )
+        times.flags.writeable = values.flags.writeable = False
+        vars(self).update(times=times, values=values, kind=kind)  # the class is frozen
+
+    def _formula(self, argument: Expr = TIME) -> Expr:
+        return interpolate(argument, self.times, self.values, self.kind)
+
+    def __repr__(self) -> str:
+        span = f"from time {self.times[0]:g} to {self.times[-1]:g}"
+        return f"<Series: {self.kind}, {counted(len(self.times), 'point')} {span}>"

@@ -1,0 +1,99 @@
+"""Formulas that look numbers up in a table, and so stay small however long the table is.
+
+`locate(x)` counts the knots at or below x, `entry(row)` reads a column, and `linear(x, row)`
+interpolates between two knots. Each has its `Table` as the node's value.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcrn._symbolic.expression import Expr, number
+from jaxcrn._symbolic.operators import COMPARISONS, call, compute
+
+
+class Table:
+    """Read-only numbers, which are equal to others, and are written, by their digest.
+
+    Attributes:
+        jumps: For knots, whether the function that they belong to can jump at them.
+    """
+
+    def __init__(self, numbers: ArrayLike, jumps: bool = True) -> None:
+        self.array = np.array(numbers, float)
+        self.array.flags.writeable = False
+        self.jumps = jumps
+        self._digest = hashlib.sha256(self.array.tobytes() + bytes([jumps])).hexdigest()[:24]
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Table) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return self._digest
+
+
+def locate(x: Expr, knots: ArrayLike, jumps: bool = True) -> Expr:
+    return Expr("locate", (x,), Table(knots, jumps))
+
+
+def entry(row: Expr, column: ArrayLike) -> Expr:
+    """A row past either end gives the value at that end."""
+    return Expr("entry", (row,), Table(column))
+
+
+def interpolate(x: Expr, knots: np.ndarray, values: np.ndarray, kind: str) -> Expr:
+    """A `"linear"` or a `"step"` function of x, which is level beyond its ends."""
+    if kind == "linear":
+        return Expr("linear", (x, locate(x, knots, jumps=False)), Table([knots, values]))
+    changes = np.flatnonzero(np.diff(values)) + 1
+    return entry(locate(x, knots[changes]), values[[0, *changes]])
+
+
+def select(row: Expr, options: Sequence[Expr]) -> Expr:
+    """`options[row]`. Those that differ only in their numbers become one formula of columns."""
+    rows_by_shape: dict[Any, dict[int, list[float]]] = {}
+    for index, option in enumerate(options):
+        numbers: list[float] = []
+        rows_by_shape.setdefault(shape_of(option, numbers), {})[index] = numbers
+    kinds = np.zeros(len(options))
+    formulas = []
+    for kind, (shape, rows) in enumerate(rows_by_shape.items()):
+        # The rows of other shapes get harmless numbers, as this formula is computed for them too.
+        table = np.tile(next(iter(rows.values())), (len(options), 1))
+        table[list(rows)] = list(rows.values())
+        kinds[list(rows)] = kind
+        columns = (
+            number(column[0]) if (column == column[0]).all() else entry(row, column)
+            for column in table.T
+        )
+        formulas.append(_filled(shape, columns))
+    *others, last = formulas
+    which = entry(row, kinds)
+    pieces = (x for n, f in enumerate(others) for x in (f, call("eq", which, number(n))))
+    return call("piecewise", *pieces, last) if others else last
+
+
+def shape_of(formula: Expr, numbers: list[float]) -> Any:
+    """What is left of a formula without its numbers, which are appended to `numbers`."""
+    if not (formula.symbols or formula.uses_time):
+        numbers.append(formula.value if formula.op == "number" else float(compute(formula, {})))
+        return None
+    # The engine finds a switch by its instant, which therefore has to stay in it.
+    if not formula.args or (formula.op in COMPARISONS and formula.args[0].op == "time"):
+        return formula
+    return formula.op, formula.value, tuple([shape_of(arg, numbers) for arg in formula.args])
+
+
+def _filled(shape: Any, numbers: Iterator[Expr]) -> Expr:
+    if shape is None:
+        return next(numbers)
+    if isinstance(shape, Expr):
+        return shape
+    op, value, args = shape
+    return Expr(op, tuple([_filled(arg, numbers) for arg in args]), value)
