@@ -286,7 +286,9 @@ class _Loop:
         """The chore of running a lane's events."""
         lane = seat.lane
         legs = zip(lane.states, self._theta(lane), strict=True)
-        settled = [events.settle(self.program.dynamics, *leg, lane.time) for leg in legs]
+        has_ties = any(reset.tie for reset in self.program.dynamics.resets)
+        key = events.key_of_ties(lane.key, lane.counter) if has_ties else None
+        settled = [events.settle(self.program.dynamics, *leg, lane.time, key) for leg in legs]
         states, culprits = zip(*settled, strict=True)
         event = reduce(jnp.maximum, culprits)
         move = jnp.where(event >= 0, Halt.BAD_EVENT, 0).astype(np.int32)

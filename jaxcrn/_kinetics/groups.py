@@ -142,7 +142,7 @@ def _is_linear(formula: Expr, name: str) -> bool:
         return False
     if formula.op == "div" and name in formula.args[1].symbols:
         return False
-    passes = formula.op in ("symbol", "add", "neg", "mul", "div", "piecewise")
+    passes = formula.op in ("symbol", "add", "neg", "mul", "div", "piecewise", "guard")
     return passes and all(_is_linear(arg, name) for arg in readers)
 
 
@@ -184,7 +184,7 @@ class FunctionGroup(Group):
 
     def rate(self, state: Any, theta: Array, time: Array) -> Array:
         value = formulas.evaluate(self.function, self.dynamics, state, theta, time)
-        return self._guarded(value, state)
+        return jnp.where(value < -operators.NEGLIGIBLE_RATE, value, self._guarded(value, state))
 
     def ceiling(self, state: Any, theta: Array, start: Array, end: Array) -> Array:
         assert self.law.bound is not None

@@ -16,7 +16,7 @@ from jaxcrn._kinetics.groups import FormulaGroup, FunctionGroup, Group
 from jaxcrn._model.dynamics import Dynamics, Law
 from jaxcrn._model.function import Function
 from jaxcrn._symbolic import operators
-from jaxcrn._symbolic.expression import ZERO, Expr, nodes, number, symbol
+from jaxcrn._symbolic.expression import Expr, nodes, number, symbol
 from jaxcrn._symbolic.factors import as_monomial
 
 
@@ -83,7 +83,7 @@ def _by_shape(
 
 
 def guarded(law: Law, dynamics: Dynamics) -> Expr:
-    """The propensity, made zero wherever firing would take a count below zero."""
+    """The propensity, made zero wherever firing would take a count below zero, unless negative."""
     assert isinstance(law.propensity, Expr)
     monomial = as_monomial(law.propensity, dynamics.state)
     needs = [
@@ -93,7 +93,7 @@ def guarded(law: Law, dynamics: Dynamics) -> Expr:
     ]
     if not needs:
         return law.propensity
-    return operators.call("piecewise", law.propensity, operators.all_of(needs), ZERO)
+    return Expr("guard", (law.propensity, operators.all_of(needs)))
 
 
 def _template(

@@ -54,7 +54,7 @@ def weights(place: Any) -> tuple[Any, Any]:
 
 def has_fixed_schedule(dynamics: Dynamics) -> bool:
     """Whether every event fires at times that are known in advance."""
-    return not any(dynamics.state_read(reset.trigger) for reset in dynamics.resets)
+    return not any(reset.tie or dynamics.state_read(reset.trigger) for reset in dynamics.resets)
 
 
 def _switches(dynamics: Dynamics) -> list[Expr]:
