@@ -11,6 +11,7 @@ import pytest
 
 import jaxcrn as crn
 from benchmarks.cases import CASES
+from jaxcrn._symbolic.operators import compute
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -90,3 +91,18 @@ def python(*arguments, cwd=None, **environment):
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment)
+
+
+def rates(model, time=0.0, **values):
+    """Each reaction's propensity, at the start or at other values."""
+    values = {**model.species, **model._dynamics.hidden, **model.parameters, **values}
+    return [float(compute(law.propensity, values, time)) for law in model._dynamics.laws]
+
+
+def final(model, name, time, samples=20_000, **options):
+    return crn.simulate(model, [time], samples, seed=0, **options)[name][:, 0]
+
+
+def assert_poisson(counts, mean):
+    assert_mean(counts, mean)
+    assert_mean((counts - mean) ** 2, mean)

@@ -11,9 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import jaxcrn as crn
-from jaxcrn._symbolic.operators import compute
 from tests import sbml
-from tests.helpers import assert_mean, python
+from tests.helpers import assert_mean, python, rates
 from tests.sbml import document, event, reaction, rule, species
 
 DECAY = document(
@@ -50,11 +49,6 @@ end groups
 ANTIMONY = "// Zellfärbung\nJ: A -> ; k*A\nA = 9; k = 2\n"
 
 
-def rates(model, time=0.0, **counts):
-    values = {**model.species, **model._dynamics.hidden, **model.parameters, **counts}
-    return [float(compute(law.propensity, values, time)) for law in model._dynamics.laws]
-
-
 @pytest.fixture
 def load(write):
     return lambda text, name="model.xml", **options: crn.load(write(name, text), **options)
@@ -75,6 +69,7 @@ def test_a_law_in_concentrations_is_amounts_per_time(load):
     assert rates(scaled) == pytest.approx([100 * 2 * 0.1 * 5 * 4])
 
 
+@pytest.mark.filterwarnings("ignore:.*the law of 'Q' stays positive")
 def test_functions_rules_assignments_and_local_parameters(load):
     model = load(
         document(
@@ -190,7 +185,7 @@ def test_level_1_and_level_2(load):
     converted = sbml.libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + level_1)
     assert converted.setLevelAndVersion(2, 4, False)
     for text in (level_1, sbml.libsbml.writeSBMLToString(converted)):
-        model = load(text)
+        model = load(text, combinatorial=False)
         assert model.reactions[0].equation == "2 A ->"
         assert rates(model) == pytest.approx([3 * 4**2 * math.log(10)])
 
@@ -358,7 +353,7 @@ def test_bionetgen_conventions(load):
         (NET.replace("3 0 1,1", "3 0 1,9"), "line 18: there is no species number '9'"),
         (NET.replace("k*Total", "k*Totl"), "Did you mean 'Total'"),
         (NET.replace("begin groups", "begin delays"), "'delays'"),
-        (NET.replace("reactions", "reaction rules"), "generate_network"),
+        (NET.replace("k*Total", "mratio(1, 2, Total)"), r"line 8: mratio\(\).*not supported"),
     ],
     ids=lambda value: value[:12],
 )

@@ -4,18 +4,9 @@ import numpy as np
 import pytest
 
 import jaxcrn as crn
-from tests.helpers import GENE, assert_mean, assert_within, network
+from tests.helpers import GENE, assert_mean, assert_poisson, assert_within, final, network
 
 IMMIGRATION = crn.Network({"X": 0}, {"k": 1.0}, [crn.Reaction("-> X", rate="k")])
-
-
-def final(model, name, time, samples=20_000):
-    return crn.simulate(model, [time], samples, seed=0)[name][:, 0]
-
-
-def assert_poisson(counts, mean):
-    assert_mean(counts, mean)
-    assert_mean((counts - mean) ** 2, mean)
 
 
 @pytest.mark.parametrize("equation", ["2 A ->", "A + A ->", "2A -> ∅", "2 A -> 0"])
@@ -121,8 +112,6 @@ def test_any_name_is_the_models_own():
 def test_a_reversible_law_is_two_reactions(write):
     model = crn.load(write("m.ant", "A -> B; k*A - k*B; A = 100; B = 0; k = 1"))
     assert_mean((final(model, "A", 10) - 50) ** 2, 25)
-    with pytest.raises(crn.ModelError, match=r"'J1'.*reversible"):
-        crn.load(write("m.ant", "J1: A -> B; k*ln((A + 1)/(B + 1)); A = 100; B = 0; k = 1"))
 
 
 @pytest.mark.parametrize("method", ["auto", "poisson-path", "exact"])

@@ -32,7 +32,7 @@ def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
     """`in_flags` rewords advice for the command line."""
     picture = _picture(options)
     _check_distinct_files(options)
-    network = _with_settings(jaxcrn.load(options.model, options.system_size), options.set)
+    network = _with_settings(_load(options), options.set)
     if options.command == "info":
         _show_model(network, options.json, in_flags)
         return Status.DONE
@@ -53,6 +53,16 @@ def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
     if picture:
         _draw(result, picture)
     return status
+
+
+def _load(options: Namespace) -> Network:
+    return jaxcrn.load(
+        options.model,
+        options.system_size,
+        fixed=_items(options.fixed or []),
+        combinatorial=options.combinatorial,
+        per_volume=options.per_volume,
+    )
 
 
 def _picture(options: Namespace) -> Path | None:
@@ -136,6 +146,7 @@ def _with_settings(network: Network, settings: list[str]) -> Network:
             raise ModelError(f"--set takes NAME=NUMBER, as in k=0.5, not '{setting}'") from None
         known = [*network.parameters, *network.species, *network.rules]
         if name not in known:
+            network._provenance.check_not_constant(name)
             raise unknown_name("parameter or species", name, known)
         (species if name in network.species else parameters)[name] = value
     return network.replace(species, parameters)

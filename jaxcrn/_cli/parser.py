@@ -50,7 +50,7 @@ class Parser(argparse.ArgumentParser):
             flag = "--" + found[1].replace("_", "-")
             return f"{flag} {found[2] or ''}".strip() if flag in self.flags else found[0]
 
-        message = re.sub(r"\b\w+= \(or (--[\w-]+)\)", r"\1", message)
+        message = re.sub(r"\b\w+=(?:True)? \(or (--[\w-]+)\)", r"\1", message)
         return re.sub(r"\b(\w+)=(?:'([\w.-]+)'|(?![\w'\[{]))", reworded, message)
 
 
@@ -110,7 +110,9 @@ def build_parser() -> Parser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        model = "an SBML, Antimony or .net file, or an example: gene, toggle, sir, dimer"
+        model = (
+            "an SBML, Antimony, BioNetGen or .omex file, or an example: gene, toggle, sir, dimer"
+        )
         sub.add_argument("model", metavar="MODEL", help=model)
         return sub
 
@@ -189,6 +191,10 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = _Flags(parser, "the model").add
     add("--set NAME=VALUE", "a parameter or a starting count", action="append", default=[])
     add("--system-size N", "molecules in one unit of amount, for concentrations", type=number)
+    add("--fixed A,B", "species to hold at their starting counts", action="append")
+    switch = argparse.BooleanOptionalAction
+    add("--combinatorial", "read k*X^n, for n of X, as k*X*(X - 1)*...", action=switch)
+    add("--per-volume", "multiply laws by the compartment that they omit", action=switch)
 
 
 def _run_flags(parser: argparse.ArgumentParser, precision: bool = True) -> _Flags:

@@ -6,9 +6,10 @@ import threading
 import antimony
 
 from jaxcrn._errors import ModelError
-from jaxcrn._formats.draft import Draft
+from jaxcrn._formats.draft import Draft, Options
 from jaxcrn._formats.sbml.document import check_expansion
 from jaxcrn._formats.sbml.reader import read_sbml
+from jaxcrn._model.reaction import BOTH_WAYS
 
 MAX_BRACKETS = 200
 MAX_OPERATORS = 5000  # in one statement; the library's recursion has no limit of its own
@@ -16,14 +17,39 @@ MAX_OPERATORS = 5000  # in one statement; the library's recursion has no limit o
 _LIBRARY = threading.Lock()  # it keeps what it has loaded in global state
 _INERT = re.compile(r'```.*?```|/\*.*?\*/|(?://|#)[^\n]*|"(?:[^"\\\n]|\\.)*"', re.S)
 # Antimony reserves these for functions. Where one is not called, it is the model's own name.
-_RESERVED = re.compile(r"\b(gamma|delay|min|max|sec|normal|uniform|poisson)\b(?!\s*\()", re.I)
+_FUNCTIONS = """abs bernoulli binomial cauchy ceil ceiling chisquare cos cot csc delay divide eq
+    exp exponential factorial floor gamma geq gt laplace leq ln log lognormal lt max min minus neq
+    normal piecewise plus poisson pow power quotient rayleigh rem root sec sin sqr sqrt tan times
+    uniform"""
+# These begin statements. One that labels a reaction, or is given a value, is the model's own name.
+_KEYWORDS = """DNA compartment const constraint delete event ext formula function gene import
+    maximize minimize model module operator reaction species unit var"""
+_UNCALLED = rf"(?:{'|'.join(_FUNCTIONS.split())})\b(?!\s*\()"
+_NAMED = re.compile(rf"(?:^|;)[ \t]*({'|'.join(_KEYWORDS.split())})[ \t]*(?::|=(?!>))", re.M)
 _ESCAPE = "_0jaxcrn0"
 
 
-def read_antimony(text: str, size: float | None) -> Draft:
+def read_antimony(text: str, options: Options) -> Draft:
     text = text.replace("\u00a0", " ")  # as pasted from a web page
-    _check(_INERT.sub(_blanked, text))
-    return read_sbml(_as_sbml(text), size)
+    code = _INERT.sub(_blanked, text)
+    _check(code)
+    # No import is fetched, so that word is always a name.
+    own = "|".join([_UNCALLED, *{"import", *_NAMED.findall(code)} - _used_as_keywords(code)])
+    words = re.compile(rf"{_INERT.pattern}|\b(?P<name>{own})\b|(?P<both>{BOTH_WAYS})|[→⟶]", re.S)
+    return read_sbml(_as_sbml(words.sub(_respelt, text)), options)
+
+
+def _used_as_keywords(code: str) -> set[str]:
+    """Those that begin a statement, as `gene` does in `gene G1`."""
+    found = re.findall(r"(?:^|;)[ \t]*(\w+)(?=[ \t]+[\w$*])", code, re.M)
+    return set(found) - {"import"}
+
+
+def _respelt(found: re.Match[str]) -> str:
+    """Antimony's reversible arrow is `->`, and its one-way arrow is `=>`."""
+    if found["name"]:
+        return found[0] + _ESCAPE
+    return "->" if found["both"] else "=>" if found[0] in "→⟶" else found[0]
 
 
 def _blanked(inert: re.Match[str]) -> str:
@@ -34,7 +60,7 @@ def _blanked(inert: re.Match[str]) -> str:
 def _as_sbml(text: str) -> str:
     with _LIBRARY:
         try:
-            loaded = antimony.loadAntimonyString(_RESERVED.sub(rf"\1{_ESCAPE}", text) + "\n") >= 0
+            loaded = antimony.loadAntimonyString(text + "\n") >= 0
             if loaded and (sbml := antimony.getSBMLString(antimony.getMainModuleName())):
                 return sbml.replace(_ESCAPE, "")
             problem = antimony.getLastError() or "it holds no model"
@@ -49,7 +75,7 @@ def _as_sbml(text: str) -> str:
 
 def _check(code: str) -> None:
     """`code` has no comments, and its strings are empty."""
-    if found := re.search(r"\bimport\b", code, re.I):
+    if found := re.search(r'\bimport\s*"', code, re.I):
         line = code.count("\n", 0, found.start()) + 1
         raise ModelError(f"line {line}: an import is not fetched. Paste its model into this file.")
     depth = 0

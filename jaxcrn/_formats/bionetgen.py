@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from jaxcrn._errors import ModelError, located
-from jaxcrn._formats.draft import CONCENTRATION_WARNING, Draft
+from jaxcrn._formats.draft import IN_CONCENTRATIONS, Draft, Options
+from jaxcrn._formats.tfun import without_tables
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._symbolic.expression import (
     TIME,
@@ -36,13 +37,13 @@ _SOURCE_BLOCKS = (
 )
 _CONSTANTS = {"_pi": number(math.pi), "_e": number(math.e), "time": TIME}
 _DIRECTIVE = re.compile(r"\w+\(.*\);?")  # such as substanceUnits("Number"), outside any block
-_SPECIAL_LAW = re.compile(r"(?:(\S+)\*)?(Sat|MM|Hill)\s+(\w.*)")
+_SPECIAL_LAW = re.compile(r"(?:(\S+)\*)?(Ele|Sat|MM|Hill)\s+([\w.].*)")
 
 _Blocks = dict[str, list[tuple[int, str]]]  # the lines of each, after their numbers
 
 
-def read_net(text: str, size: float | None) -> Draft:
-    reader = _Reader(Draft(size or 1.0))
+def read_net(text: str, options: Options) -> Draft:
+    reader = _Reader(Draft(options))
     blocks = _blocks(text)
     for name in ("species", "reactions"):
         if name not in blocks:
@@ -52,12 +53,12 @@ def read_net(text: str, size: float | None) -> Draft:
         for place, line in blocks.get(name, ()):
             with located(f"line {place}"):
                 getattr(reader, name)(*_indexed(line))
-    if size is None and re.search(r'^\s*substanceUnits\("Concentration"\)', text, re.M):
-        reader.draft.warnings.append(CONCENTRATION_WARNING)
+    if options.size is None and re.search(r'^\s*substanceUnits\("Concentration"\)', text, re.M):
+        reader.draft.scale_doubts.append(IN_CONCENTRATIONS)
     return reader.draft
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
+def lines_of(text: str) -> Iterator[tuple[int, str]]:
     """Without comments, and with continued lines joined."""
     start = ""
     for index, line in enumerate(text.split("\n"), 1):
@@ -70,7 +71,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 def _blocks(text: str) -> _Blocks:
     blocks: _Blocks = {}
     current = None
-    for index, line in _lines(text):
+    for index, line in lines_of(text):
         word, _, name = " ".join(line.replace("_", " ").split()).partition(" ")
         name = name.removeprefix("seed ")
         if word in ("begin", "end") and name == "model":
@@ -88,8 +89,6 @@ def _blocks(text: str) -> _Blocks:
             blocks[current].append((index, line))
     if current:
         raise ModelError(f"the '{current}' block does not end. Is the file truncated?")
-    if "reaction rules" in blocks and "reactions" not in blocks:
-        raise ModelError("it is BNGL: run generate_network() in BioNetGen, and load the .net file")
     return blocks
 
 
@@ -115,12 +114,16 @@ class _Reader:
         self.names: set[str] = set()
         self.macros: dict[str, tuple[list[str], Expr]] = {}
         self.meanings: dict[str, Expr] = {}
+        self.shadowed: set[str] = set()  # the groups that have a parameter's name
 
     def declare(self, blocks: _Blocks) -> None:
         """A formula may use a name that is defined further down."""
         for block in ("parameters", "groups", "functions"):
             for index, line in blocks.get(block, ()):
                 name = re.split(r"[\s=(]", _indexed(line)[1])[0]
+                if block == "groups" and name in self.names - self.meanings.keys() - self.shadowed:
+                    self.shadowed.add(name)
+                    continue
                 if name in self.names:
                     raise ModelError(f"line {index}: '{name}' is defined twice")
                 self.names.add(name)
@@ -129,7 +132,14 @@ class _Reader:
         self.meanings.update({n: value for n, value in _CONSTANTS.items() if n not in self.names})
 
     def _formula(self, text: str) -> Expr:
-        return substitute(parse(text, self._call), self.meanings)
+        return substitute(self._parsed(text), self.meanings)
+
+    def _parsed(self, text: str) -> Expr:
+        text, tables = without_tables(text, self.draft.options.folder, self._index)
+        return substitute(parse(text, self._call), tables)
+
+    def _index(self, name: str) -> Expr:
+        return TIME if name.lower() in ("time", "t") and name not in self.names else symbol(name)
 
     def _call(self, name: str, *args: Expr) -> Expr:
         if name in self.macros:
@@ -140,6 +150,11 @@ class _Reader:
             return symbol(name)
         if not args and name == "t":
             return TIME
+        if name == "mratio":
+            raise ModelError(
+                "mratio(), the ratio of two Kummer functions, is not supported. If its arguments "
+                "are constants, write its value in its place."
+            )
         if name in ("sum", "avg"):
             return divide(add(*args), number(len(args) if name == "avg" else 1))
         return call("round" if name == "rint" else name, *args)
@@ -155,7 +170,7 @@ class _Reader:
     def functions(self, _: str | None, line: str) -> None:
         name, arguments, text = _definition(line)
         if arguments:
-            self.macros[name] = arguments, parse(text, self._call)
+            self.macros[name] = arguments, self._parsed(text)
         else:
             self.draft.rules[name] = self._formula(text)
 
@@ -181,6 +196,9 @@ class _Reader:
         name, *members = line.replace(",", " ").split()
         weighted = (member.rpartition("*") for member in members)
         terms = (multiply(self._formula(w or "1"), symbol(self._named(i))) for w, _, i in weighted)
+        if name in self.shadowed:  # BioNetGen's formulas read the parameter too
+            self.draft.note("{} names a parameter, so the group of that name ends in .group", name)
+            name += ".group"
         self.draft.rules[name] = add(*terms)
 
     def reactions(self, index: str | None, line: str) -> None:
@@ -209,6 +227,8 @@ class _Reader:
         factor, kind, arguments = special.groups()
         rate, *constants = map(self._formula, arguments.split())
         rate = multiply(self._formula(factor or "1"), rate)
+        if kind == "Ele" and not constants:
+            return multiply(rate, *falling)
         if kind == "Sat" and len(constants) <= len(reactants):
             sums = (add(k, x) for k, x in zip(constants, whole, strict=False))
             return divide(multiply(rate, *falling), multiply(*sums)) if constants else rate

@@ -2,24 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcrn._errors import ModelError
 from jaxcrn._model.event import Event
 from jaxcrn._model.network import Network
+from jaxcrn._model.provenance import Provenance
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
 from jaxcrn._model.values import MAX_COUNT, WHOLE_TOLERANCE
 from jaxcrn._symbolic.expression import Expr, divide, multiply, number, symbol
 from jaxcrn._symbolic.operators import call, compute
-from jaxcrn._text import listing
+from jaxcrn._text import listing, quoted
 
-CONCENTRATION_WARNING = (
-    "the model is written in concentrations, and its amounts are being read as numbers of "
-    "molecules. Pass system_size= (or --system-size), the molecules in one unit of amount."
-)
+AVOGADRO = 6.02214076e23
+IN_CONCENTRATIONS = "the model is written in concentrations"
+
+# Each sentence, with the names that go in its "{}". So all of one kind make one line.
+_Remarks = dict[str, dict[str, None]]
+
+
+class Options(NamedTuple):
+    """The arguments of `load` that a reader needs, and the folder that the model is in."""
+
+    folder: Path
+    size: float | None = None
+    combinatorial: bool | None = None
+    per_volume: bool | None = None
 
 
 @dataclass
@@ -27,12 +39,13 @@ class Draft:
     """The arguments of a `Network`, as far as they have been read.
 
     Attributes:
-        size: Molecules in one unit of the file's amounts.
         starts: In the file's amounts.
-        warnings: The notes that can change what the model means.
+        scale_doubts: Signs that those amounts are not numbers of molecules.
+        powers: Each reaction and species for which the law has a power in place of mass action.
+        constants, followers, placeholders: As in `Provenance`.
     """
 
-    size: float
+    options: Options
     name: str | None = None
     starts: dict[str, Expr] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)
@@ -40,8 +53,33 @@ class Draft:
     reactions: list[Reaction] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     fixed: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    scale_doubts: list[str] = field(default_factory=list)
+    powers: set[tuple[str, str]] = field(default_factory=set)
+    constants: dict[str, str] = field(default_factory=dict)
+    followers: dict[str, list[str]] = field(default_factory=dict)
+    placeholders: list[str] = field(default_factory=list)
+    _notes: _Remarks = field(default_factory=dict)
+    _warnings: _Remarks = field(default_factory=dict)
+
+    @property
+    def size(self) -> float:
+        """Molecules in one unit of the file's amounts."""
+        return self.options.size or 1.0
+
+    def note(self, sentence: str, *names: str) -> None:
+        self._notes.setdefault(sentence, {}).update(dict.fromkeys(names))
+
+    def warn(self, sentence: str, *names: str) -> None:
+        """For a note that can change what the model means."""
+        self._warnings.setdefault(sentence, {}).update(dict.fromkeys(names))
+
+    @property
+    def warnings(self) -> list[str]:
+        return _lines(self._warnings)
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return (*self.warnings, *_lines(self._notes))
 
     def amount(self, name: str) -> Expr:
         """Of a species, in the file's units."""
@@ -54,25 +92,27 @@ class Draft:
         return Scope(list(self.starts), dict.fromkeys(self.parameters, ()), self.rules)
 
     def network(self) -> Network:
+        """Without the remarks, to which a look at the network may yet add."""
         if not self.starts:
             raise ModelError("the model has no species")
-        starts = self._counts()
-        return Network(
-            starts,
+        network = Network(
+            self._counts(),
             self.parameters,
             self.reactions,
             rules=self.rules,
             events=self.events,
             fixed=self.fixed,
             name=self.name,
-            notes=[*self.warnings, *self.notes],
         )
+        provenance = Provenance(self.constants, self.followers, frozenset(self.placeholders))
+        network._store(_provenance=provenance)
+        return network
 
     def _counts(self) -> Mapping[str, Any]:
         """A start that is made of parameters keeps following them."""
         scope = self.scope()
         counts: dict[str, Any] = {}
-        rounded = []
+        rounded = {}
         for name, amount in self.starts.items():
             formula = scope.expand(self.in_molecules(amount))
             if others := sorted(formula.symbols.difference(self.parameters)):
@@ -81,12 +121,34 @@ class Draft:
             if not -WHOLE_TOLERANCE <= value < MAX_COUNT:
                 raise ModelError(f"'{name}' starts with {value:g} molecules, outside 0 to 2^53")
             whole = np.floor(value + 0.5)
-            if abs(value - whole) > WHOLE_TOLERANCE + 8 * np.spacing(value):
-                rounded.append(f"'{name}' from {value:.12g} to {whole:.0f}")
+            # A few molecules are a tiny number of moles, which must not pass for a rounded 0.
+            if abs(value - whole) > WHOLE_TOLERANCE + 8 * np.spacing(value) or value > whole == 0:
+                rounded[name] = value
             counts[name] = call("round", self.in_molecules(amount)) if formula.symbols else whole
-        if rounded:
-            self.warnings.append(
-                f"rounded the starting count of {listing(rounded)}. If these are concentrations, "
-                "set system_size= (or --system-size) to the molecules in one unit."
-            )
+        self._warn_of_scale(rounded)
         return counts
+
+    def _warn_of_scale(self, rounded: Mapping[str, float]) -> None:
+        doubts = list(self.scale_doubts)
+        changes = (
+            f"'{name}' from {x:.12g} to {np.floor(x + 0.5):.0f}" for name, x in rounded.items()
+        )
+        sentences = [f"rounded the starting count of {listing(changes, 6)}"] if rounded else []
+        if doubts:
+            sentences.insert(
+                0, f"amounts are read as numbers of molecules, but {'; '.join(doubts)}"
+            )
+        if sentences and self.options.size is None:
+            advice = "Pass system_size= (or --system-size), the molecules in one unit of amount"
+            if not doubts:
+                advice = f"If these are not numbers of molecules, p{advice[1:]}"
+            if not doubts and max(rounded.values()) * AVOGADRO < MAX_COUNT:
+                advice += f": for moles, {AVOGADRO:.9g}"
+            sentences.append(advice)
+        if sentences:
+            first, *rest = sentences
+            self.warn(". ".join([first, *(text[0].upper() + text[1:] for text in rest)]) + ".")
+
+
+def _lines(remarks: _Remarks) -> list[str]:
+    return [text.replace("{}", quoted(names), len(names)) for text, names in remarks.items()]

@@ -19,7 +19,8 @@ from jaxcrn._symbolic.expression import (
     symbol,
 )
 from jaxcrn._symbolic.operators import call, compute
-from jaxcrn._text import listing, quoted
+
+_BAKED = "sets a stoichiometry or a priority"
 
 
 class Counts:
@@ -53,8 +54,6 @@ class Counts:
         for name, formula in set_once.items():
             with located(f"the value of '{name}'"):
                 self._require_values(formula)
-        if assumed := symbols.assumptions():
-            draft.warnings.append(listing(assumed, 6))
 
     def of(self, formula: Expr) -> Expr:
         """A formula as the file writes it, in the names of the network."""
@@ -78,17 +77,21 @@ class Counts:
         for name, value in symbols.free.items():
             if name in symbols.baked or not math.isfinite(value):
                 constants[name] = number(value)
+                is_baked = name in symbols.baked
+                self._draft.constants[name] = _BAKED if is_baked else "is not finite"
             else:
                 self._draft.parameters[name] = value
         if symbols.baked:
-            names = listing(sorted(symbols.baked))
-            self._draft.notes.append(f"fixed, as stoichiometry or priority needs: {names}")
+            self._draft.note(f"{{}} {_BAKED}, so it cannot be changed", *sorted(symbols.baked))
         return constants
 
     def _note_frozen_starts(self) -> None:
-        species = self._symbols.species.keys()
-        if readers := [n for n, f in self._symbols.assignments.items() if f.symbols & species]:
-            self._draft.notes.append(f"{quoted(readers)} will not follow a changed starting count")
+        symbols = self._symbols
+        for name, formula in symbols.assignments.items():
+            for species in sorted(symbols.sources(formula) & symbols.species.keys()):
+                if species not in symbols.rules:
+                    self._draft.followers.setdefault(species, []).append(name)
+                    self._draft.note("{} will not follow a changed starting count", name)
 
     def _add_set_once(self, values: dict[str, Expr]) -> None:
         """Parameters, sizes and stoichiometries that get their value at time 0."""
@@ -103,6 +106,8 @@ class Counts:
                 draft.rules[name] = value
             else:
                 self._meanings[name] = value
+                is_size = name in symbols.compartments
+                draft.constants[name] = "is the size of a compartment" if is_size else _BAKED
         # What they are made of keeps standing for its starting value, whatever events do to it.
         sources = set().union(*(value.symbols for value in values.values()))
         for name in sorted(sources & symbols.targets):

@@ -1,5 +1,6 @@
 """Opens an SBML document safely, and refuses what has no exact stochastic meaning here."""
 
+import difflib
 import re
 from typing import Any
 
@@ -18,15 +19,31 @@ _TOLERATED = (
 )
 _PACKAGE = re.compile(r"http://www.sbml.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DECLARATION = re.compile(r"\A\s*(<\?xml.*?\?>)?", re.S)
-# Faults in ids that only annotations use, in annotations and notes themselves, and in SBO terms.
-_DECORATION = {10307, 10308, 10309, 10311, *range(10401, 10405), *range(10701, 10806)}
+# The validation rules, by number, whose breach leaves the dynamics in no doubt.
+_HARMLESS = {
+    *range(10307, 10314),  # the spelling of ids and names, and units that are not defined
+    *range(10401, 10405),  # annotations
+    *range(10701, 10806),  # SBO terms and notes
+    *range(20401, 20422),  # definitions of units
+    *(20202, 21002, 21102, 21122, 21205),  # the order of elements
+    *(20203, 21101, 21103, 21123, 21203),  # lists that are empty
+}
+_FOREIGN_ATTRIBUTE = re.compile(r"Attribute '([\w:.-]+)' is not part of the definition")
+# Any other attribute can be ignored where it does not belong, unless it is one of these misspelt.
+_DYNAMIC_ATTRIBUTES = """boundaryCondition compartment constant conversionFactor denominator fast
+    hasOnlySubstanceUnits initialAmount initialConcentration initialValue persistent reversible size
+    spatialDimensions spatialSizeUnits stoichiometry useValuesFromTriggerTime value volume"""
 
 
-def open_document(text: str) -> Any:
-    """A document whose model has no submodels. The model lives only as long as it does."""
+def open_document(text: str) -> tuple[Any, list[str]]:
+    """A document whose model has no submodels, and the required attributes that it left out.
+
+    The model lives only as long as the document does.
+    """
     # The text has been decoded, so the encoding that it declares no longer holds.
     text = _DECLARATION.sub('<?xml version="1.0" encoding="UTF-8"?>', text, count=1)
-    document = libsbml.readSBMLFromString(screened(text))
+    text, defaults = screened(text)
+    document = libsbml.readSBMLFromString(text)
     _check_errors(document)
     if document.getModel() is None:
         raise ModelError("the SBML document has no model")
@@ -38,7 +55,7 @@ def open_document(text: str) -> Any:
     if document.isPackageEnabled("comp"):
         _flatten(document)
     _check_features(document.getModel())
-    return document
+    return document, defaults
 
 
 def _check_errors(document: Any) -> None:
@@ -51,10 +68,15 @@ def _check_errors(document: Any) -> None:
 
 
 def _matters(error: Any) -> bool:
+    if foreign := _FOREIGN_ATTRIBUTE.search(error.getMessage()):
+        is_in_a_law = "kineticlaw" in error.getMessage().lower() and "Units" in foreign[1]
+        alike = difflib.get_close_matches(foreign[1], _DYNAMIC_ATTRIBUTES.split(), cutoff=0.82)
+        if not (alike or is_in_a_law):
+            return False
     return (
         error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
         and error.getPackage() not in ("layout", "render", "groups")
-        and error.getErrorId() not in _DECORATION
+        and error.getErrorId() not in _HARMLESS
         and error.getCategory() not in _TOLERATED
     )
 
@@ -90,20 +112,23 @@ def check_expansion(parts: dict[str, list[str]]) -> None:
 
 def _check_features(model: Any) -> None:
     for index, rule in enumerate(model.getListOfRules(), start=1):
-        if rule.isRate():
-            name = rule.getVariable()
-            raise ModelError(f"the rate rule for '{name}' is not supported: write it as reactions")
         if rule.isAlgebraic():
             formula = libsbml.formulaToL3String(rule.getMath())
             name = rule.getIdAttribute() or rule.getMetaId() or formula or index
-            raise ModelError(f"the algebraic rule '{name}' is not supported")
+            raise ModelError(
+                f"the algebraic rule '{name}' is not supported. Solve it for the variable that it "
+                "fixes, and write that as an assignment rule."
+            )
     for reaction in model.getListOfReactions():
         subject = f"reaction '{reaction.getId()}'"
         law = reaction.getKineticLaw()
         if reaction.isSetFast() and reaction.getFast():
-            raise ModelError(f"{subject} is marked fast, which is not supported")
+            raise ModelError(
+                f"{subject} is marked fast, which is not supported. Unmark it, and give its two "
+                "directions large rates."
+            )
         if law is None or not law.isSetMath():
-            raise ModelError(f"{subject} has no kinetic law")
+            raise ModelError(f"{subject} has no kinetic law, so nothing says how fast it is")
         usual_time = law.getTimeUnits() in ("", "time", "second")
         if not usual_time or law.getSubstanceUnits() not in ("", "substance", "item"):
             raise ModelError(f"{subject} has units of its own, which are not converted")

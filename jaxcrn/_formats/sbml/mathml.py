@@ -121,7 +121,10 @@ class MathReader:
         if kind == libsbml.AST_FUNCTION:
             return self._call(node.getName(), args)
         if kind == libsbml.AST_FUNCTION_DELAY:
-            raise ModelError("delays are not supported")
+            raise ModelError(
+                "delays are not supported. Write the wait as a chain of reactions through "
+                "intermediate species, or for a function of time alone, subtract it from time."
+            )
         name = node.getName() or node.getOperatorName() or "this operator"
         if kind not in _BY_TYPE:
             raise ModelError(f"'{name}' is not supported in a formula")

@@ -4,43 +4,40 @@ import math
 from collections import Counter
 from typing import Any
 
-import libsbml
-
 from jaxcrn._errors import ModelError, located, unknown_name
-from jaxcrn._formats.draft import CONCENTRATION_WARNING, Draft
+from jaxcrn._formats.draft import Draft, Options
 from jaxcrn._formats.sbml.counts import Counts
 from jaxcrn._formats.sbml.document import open_document
-from jaxcrn._formats.sbml.reversible import directions
+from jaxcrn._formats.sbml.powers import with_falling_powers
+from jaxcrn._formats.sbml.reversible import directions, ranges_of
 from jaxcrn._formats.sbml.symbols import Symbols, participants
+from jaxcrn._formats.sbml.units import omitted_volumes, review_units
 from jaxcrn._model.event import Event
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
-from jaxcrn._symbolic.expression import (
-    ONE,
-    ZERO,
-    Expr,
-    multiply,
-    number,
-    symbol,
-)
+from jaxcrn._symbolic.expression import ONE, ZERO, Expr, multiply, number, symbol
 from jaxcrn._symbolic.operators import call
+from jaxcrn._symbolic.signs import Ranges
+from jaxcrn._text import quoted
 
 _EMPTY_SET = 291  # in the Systems Biology Ontology
-_COUNTED_UNITS = {libsbml.UNIT_KIND_ITEM, libsbml.UNIT_KIND_DIMENSIONLESS}
+_DEFAULTS = "took the usual default for {}, where the file leaves it out"
 
 _Sides = tuple[dict[str, int], dict[str, int]]
 
 
-def read_sbml(text: str, size: float | None) -> Draft:
-    document = open_document(text)
-    return _Reader(document.getModel(), size).read()
+def read_sbml(text: str, options: Options) -> Draft:
+    document, defaults = open_document(text)
+    reader = _Reader(document.getModel(), options)
+    if defaults:
+        reader.draft.note(_DEFAULTS, *defaults)
+    return reader.read()
 
 
 class _Reader:
-    def __init__(self, model: Any, size: float | None) -> None:
+    def __init__(self, model: Any, options: Options) -> None:
         self.model = model
-        self.sized = size is not None
-        self.draft = Draft(size or 1.0, model.getName() or model.getId().strip("_") or None)
+        self.draft = Draft(options, model.getName() or model.getId().strip("_") or None)
         self.symbols = Symbols(model)
 
     def read(self) -> Draft:
@@ -59,20 +56,43 @@ class _Reader:
 
         counts = Counts(self.symbols, draft)
         self._fix_sources({name for reactants, _ in equations.values() for name in reactants})
-        scope = draft.scope()
-        for name, sides in equations.items():
-            with located(f"reaction '{name}'"):
-                law = draft.in_molecules(counts.of(self.symbols.laws[name]))
-                self._add_reaction(name, sides, law, scope)
         for label, (event, priority) in events.items():
             with located(f"event '{label}'"):
                 self._add_event(label, event, priority, counts)
+        scope = draft.scope()
+        ranges = ranges_of(draft, scope)
+        volumes = omitted_volumes(self.model, self.symbols, draft)
+        for name, sides in equations.items():
+            with located(f"reaction '{name}'"):
+                law = multiply(volumes.get(name, ONE), self.symbols.laws[name])
+                law = self._as_mass_action(name, sides, draft.in_molecules(counts.of(law)), scope)
+                self._add_reaction(name, sides, law, scope, ranges)
 
+        self._note_assumptions({name for _, products in equations.values() for name in products})
+        review_units(self.model, self.symbols, draft)
         if self.model.getNumConstraints():
-            draft.warnings.append("the model's constraints are left out: they are not checked")
-        if not self.sized and any(map(self._is_concentration, draft.starts)):
-            draft.warnings.insert(0, CONCENTRATION_WARNING)
+            draft.warn("the model's constraints are left out: they are not checked")
+        if self.symbols.integrated and not draft.starts:
+            raise ModelError(
+                f"the rate rule for {quoted(self.symbols.integrated)} leaves no count to be "
+                "random. Write its gains and its losses as reactions."
+            )
+        if self.symbols.integrated:
+            solved = (
+                "solved the rate rule for {}, which starts at the parameter that ends in .start"
+            )
+            draft.note(solved, *self.symbols.integrated)
         return draft
+
+    def _note_assumptions(self, products: set[str]) -> None:
+        """A size of 1, and a product that starts at 0, are what every tool takes."""
+        for name in self.symbols.assumptions():
+            if name not in self.symbols.species:
+                kind = "size" if name in self.symbols.compartments else "stoichiometry"
+                self.draft.note(_DEFAULTS, kind)
+            else:
+                remark = self.draft.note if name in products else self.draft.warn
+                remark("{} has no value, and is taken to be 0", name)
 
     def _equation(self, reaction: Any) -> _Sides:
         sides = Counter[str](), Counter[str]()
@@ -88,7 +108,10 @@ class _Reader:
                 inert = species.getBoundaryCondition() or species.getConstant()
                 whole = math.isfinite(amount) and abs(amount - round(amount)) <= 1e-9
                 if not whole and not inert:
-                    raise ModelError(f"it is {amount:g}, and a fractional one is not supported")
+                    raise ModelError(
+                        f"it is {amount:g}, and a fractional one is not supported. Scale the "
+                        "reaction to whole molecules, and its law down by as much."
+                    )
                 if name in self.symbols.rules and not inert:
                     raise ModelError("a rule defines this species, so a reaction cannot change it")
             if whole and name not in self.symbols.rules:  # a negative amount changes sides
@@ -107,7 +130,15 @@ class _Reader:
         delay = event.getDelay()
         is_given = delay is not None and delay.isSetMath()
         if is_given and self.symbols.math.read(delay.getMath()) != ZERO:
-            raise ModelError("it has a delay, which is not supported")
+            advice = "Have it store time plus the delay in a parameter, for a second event."
+            trigger = event.getTrigger()
+            if (
+                trigger
+                and trigger.isSetMath()
+                and self.symbols.formula(trigger.getMath()).uses_time
+            ):
+                advice = "Add the delay to the time in its trigger."
+            raise ModelError(f"it has a delay, which is not supported. {advice}")
 
     def _priority(self, event: Any) -> float:
         priority = event.getPriority()
@@ -123,33 +154,62 @@ class _Reader:
         for name in sorted(consumed.difference(read, self.draft.fixed)):
             if self.symbols.species[name].getSBOTerm() == _EMPTY_SET:
                 self.draft.fixed.append(name)
-                self.draft.notes.append(f"'{name}' is marked as the empty set, so it is held fixed")
+                self.draft.note("{} is marked as the empty set, so it is held fixed", name)
 
-    def _add_reaction(self, name: str, sides: _Sides, law: Expr, scope: Scope) -> None:
+    def _as_mass_action(self, name: str, sides: _Sides, law: Expr, scope: Scope) -> Expr:
+        """The law, with its powers read as `combinatorial` says."""
         draft = self.draft
-        split: tuple[Expr, Expr] | None = (law, ZERO)
+        taken = sides if self.symbols.reactions[name].getReversible() else sides[:1]
+        for species in sorted({s for side in taken for s, amount in side.items() if amount > 1}):
+            written_out = scope.expand(law)
+            orders = {side.get(species, 0) for side in taken} - {0, 1}
+            falling = with_falling_powers(written_out, species, orders)
+            if falling == written_out:
+                continue
+            draft.powers |= {(name, species), (f"{name}.reverse", species)}
+            if draft.options.combinatorial:
+                law = falling
+                draft.note("read the powers in the law of {} as X*(X - 1) and so on", name)
+            elif draft.options.combinatorial is None:
+                draft.warn(
+                    "the law of {} has a power such as X^2 where stochastic mass action has "
+                    "X*(X - 1). It is read as written, which is too fast at low counts. "
+                    "For the other reading, pass combinatorial=True (or --combinatorial).",
+                    name,
+                )
+        return law
+
+    def _add_reaction(
+        self, name: str, sides: _Sides, law: Expr, scope: Scope, ranges: Ranges
+    ) -> None:
+        draft = self.draft
+        propensities = unturned = law, ZERO
         if self.symbols.reactions[name].getReversible():
-            split = directions(scope.expand(law), draft.parameters)
-        if split is None:
-            raise ModelError(
-                "it is reversible, and its law can be negative but is not a forward term less "
-                "a reverse one. Write the two directions as reactions of their own."
-            )
-        forward, reverse = split
-        if reverse == ZERO:
+            change = Counter(sides[1])
+            change.subtract(sides[0])
+            propensities, unturned = directions(scope.expand(law), change, ranges, draft)
+        if propensities[1] == ZERO:
             draft.reactions.append(Reaction(sides, propensity=law, name=name))
             return
-        draft.reactions += [
-            Reaction(sides, propensity=forward, name=name),
-            Reaction(sides[::-1], propensity=reverse, name=f"{name}.reverse"),
-        ]
-        draft.notes.append(f"split the reversible reaction '{name}' into its two directions")
+        if propensities == unturned:
+            draft.note("split the reversible reaction {} into its two directions", name)
+        else:
+            draft.note(
+                "split the reversible reaction {} by sign, as max(v, 0) and max(-v, 0), where its "
+                "law is no plain difference. The net rate is kept, with the least possible noise.",
+                name,
+            )
+        unturned = (law, ZERO) if unturned[1] == ZERO else unturned
+        ways = zip((sides, sides[::-1]), propensities, (name, f"{name}.reverse"), strict=True)
+        for (way, propensity, label), usual in zip(ways, unturned, strict=True):
+            reaction = Reaction(way, propensity=propensity, name=label)
+            draft.reactions.append(reaction._with(_unturned=usual))
 
     def _add_event(self, label: str, event: Any, priority: float, counts: Counts) -> None:
         draft = self.draft
         trigger = event.getTrigger()
         if trigger is None or not trigger.isSetMath():
-            draft.notes.append(f"left out event '{label}', which has no trigger")
+            draft.note("left out event {}, which has no trigger", label)
             return
         given = [(a.getVariable(), a) for a in event.getListOfEventAssignments()]
         values: dict[str, Expr] = {}
@@ -160,7 +220,7 @@ class _Reader:
             count = counts.of(draft.in_molecules(multiply(formula, self.symbols.volume(name))))
             if count.op != "number" or count.value != round(count.value, 0):
                 count = call("round", count)
-                draft.notes.append(f"event '{label}' rounds what it assigns to '{name}'")
+                draft.note("events round what they assign to {}", name)
             values[name] = count
         modern = event.getLevel() > 2
         draft.events.append(
@@ -172,23 +232,6 @@ class _Reader:
                 priority=priority,
                 persistent=not modern or trigger.getPersistent(),
                 values_from_trigger=event.getUseValuesFromTriggerTime(),
+                random_ties=priority > -math.inf,  # with none stated, any order will do
             )
         )
-
-    def _is_concentration(self, name: str) -> bool:
-        """Many models of counts leave SBML's defaults as they are, so that alone is no sign."""
-        species = self.symbols.species[name]
-        kinds = self._unit_kinds(species)
-        if self.symbols.volume(name) == ONE or kinds & _COUNTED_UNITS:
-            return False
-        # Antimony writes every starting value as a concentration, in a compartment of its own.
-        by_antimony = species.getCompartment() == "default_compartment"
-        declared = species.isSetInitialConcentration() and not by_antimony
-        return declared or libsbml.UNIT_KIND_MOLE in kinds
-
-    def _unit_kinds(self, species: Any) -> set[int]:
-        unit = species.getSubstanceUnits() or self.model.getSubstanceUnits() or "substance"
-        definition = self.model.getUnitDefinition(unit)
-        if not definition:
-            return {libsbml.UnitKind_forName(unit)}
-        return {part.getKind() for part in definition.getListOfUnits()}

@@ -1,11 +1,12 @@
 """The symbols of an SBML model, with their formulas as the file writes them."""
 
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._formats.sbml.mathml import MathReader
+from jaxcrn._formats.sbml.rate_rules import solved, start_of
 from jaxcrn._model.scope import dependencies_first
 from jaxcrn._symbolic.expression import (
     ONE,
@@ -32,7 +33,8 @@ class Symbols:
         targets: What events set.
         initial: Every symbol but a free parameter at time 0, as a formula of those.
         baked: The parameters that `constant` has turned into numbers.
-        assumed: For each symbol that has no value, a note of what it was taken to be.
+        assumed: The symbols that have no value, and so are taken to be 0 if species, or else 1.
+        integrated: Those whose rule is the solution of a rate rule.
     """
 
     def __init__(self, model: Any) -> None:
@@ -52,6 +54,7 @@ class Symbols:
         self.laws = {name: self._law(reaction) for name, reaction in self.reactions.items()}
         rules = [(rule.getVariable(), rule) for rule in model.getListOfRules()]
         self.rules = self.formulas("the rule for", rules)
+        self.integrated = [name for name, rule in rules if rule.isRate() and name in self.rules]
         assignments = [(a.getSymbol(), a) for a in model.getListOfInitialAssignments()]
         self.assignments = self.formulas("the initial assignment to", assignments)
         self.values = {n: p.getValue() for n, p in self.globals.items() if p.isSetValue()}
@@ -62,9 +65,31 @@ class Symbols:
 
         events = model.getListOfEvents()
         self.targets = {a.getVariable() for e in events for a in e.getListOfEventAssignments()}
-        self.assumed: dict[str, str] = {}
+        self.assumed: set[str] = set()
+        self._integrate()
         self.initial = self.initial_values(kept=())
         self.baked: set[str] = set()
+
+    def _integrate(self) -> None:
+        """Each rate rule becomes an assignment rule, with a new parameter for its start."""
+        if not self.integrated:
+            return
+        slopes = {name: self.rules.pop(name) for name in self.integrated}
+        for name in slopes:
+            start = start_of(name)
+            if name in self.assignments:
+                self.assignments[start] = self.assignments.pop(name)
+            elif name in self.globals and name in self.values:
+                self.values[start] = self.values.pop(name)
+            elif name in self.globals:
+                raise ModelError(f"the parameter '{name}' has no value")
+            elif (value := self._declared_or_assumed(name)).symbols:
+                self.assignments[start] = value
+            else:
+                self.values[start] = float(compute(value, {}))
+            self.globals[start] = None
+            self.known.add(start)
+        self.rules |= solved(slopes, self.laws | self.rules, self.species, self.targets)
 
     def formula(self, math: Any, own: Iterable[str] = ()) -> Expr:
         """`own` has the names that only this formula may use."""
@@ -88,8 +113,7 @@ class Symbols:
     def _law(self, reaction: Any) -> Expr:
         law = reaction.getKineticLaw()
         name = reaction.getId()
-        modern = law.getLevel() > 2
-        own = _by_id(law.getListOfLocalParameters() if modern else law.getListOfParameters())
+        own = _by_id(law.getListOfLocalParameters()) or _by_id(law.getListOfParameters())
         with located(f"reaction '{name}'"):
             formula = self.formula(law.getMath(), own)
             for key, parameter in own.items():
@@ -109,9 +133,7 @@ class Symbols:
         return ONE if species.getHasOnlySubstanceUnits() or is_a_point else symbol(home)
 
     def _declared(self, name: str) -> Expr | None:
-        """The value that an element's own attribute gives its symbol. A parameter is itself."""
-        if name in self.globals:
-            return symbol(name) if name in self.values else None
+        """The value that an element's own attribute gives its symbol."""
         if name in self.compartments:
             compartment = self.compartments[name]
             has_size = compartment.isSetSize() or compartment.getLevel() == 1
@@ -121,6 +143,13 @@ class Symbols:
             return number(reference.getStoichiometry()) if reference.isSetStoichiometry() else None
         amount = self.declared_amount(name)
         return amount and divide(amount, self.volume(name))
+
+    def _declared_or_assumed(self, name: str) -> Expr:
+        """Of a symbol that is no parameter."""
+        if value := self._declared(name):
+            return value
+        self.assumed.add(name)
+        return ZERO if name in self.species else ONE
 
     def declared_amount(self, name: str) -> Expr | None:
         species = self.species[name]
@@ -132,13 +161,9 @@ class Symbols:
     def initial_values(self, kept: Collection[str]) -> dict[str, Expr]:
         """Each symbol at time 0, as a formula of the free parameters and those in `kept`."""
         given = {**self.laws, **self.assignments, **self.rules}
-        for name in self.known.difference(given):
-            value = self._declared(name)
-            if value is None and name not in self.globals:
-                value = ZERO if name in self.species else ONE
-                self.assumed[name] = f"'{name}' has no value, and is taken to be {value}"
-            if value is not None and value != symbol(name):
-                given[name] = value
+        given |= {name: symbol(start_of(name)) for name in self.integrated}
+        for name in self.known.difference(given, self.globals):
+            given[name] = self._declared_or_assumed(name)
         values: dict[str, Expr] = {}
         for name in dependencies_first(given):
             formula = given[name]
@@ -166,16 +191,16 @@ class Symbols:
 
     def varies(self, formula: Expr) -> bool:
         """Whether it can change as the model runs."""
-        pending = [formula]
-        seen: set[str] = set()
-        while pending:
-            formula = pending.pop()
-            names = formula.symbols - seen
-            if formula.uses_time or any(n in self.species or n in self.targets for n in names):
-                return True
-            pending += [known[n] for n in names for known in (self.rules, self.laws) if n in known]
-            seen |= names
-        return False
+        return any(
+            part.uses_time or any(n in self.species or n in self.targets for n in part.symbols)
+            for part in _reached(formula, self.rules, self.laws)
+        )
+
+    def sources(self, formula: Expr) -> set[str]:
+        """Every symbol that it is made of, however indirectly."""
+        constants = {n: value for n, value in self.assignments.items() if n not in self.species}
+        parts = _reached(formula, self.rules, self.laws, constants)
+        return set().union(*(part.symbols for part in parts))
 
     def require_values(self, formula: Expr, valued: Container[str]) -> None:
         for name in sorted(formula.symbols):
@@ -183,13 +208,24 @@ class Symbols:
                 raise ModelError(f"the parameter '{name}' has no value")
 
     def assumptions(self) -> list[str]:
-        """The notes of `assumed` that make a difference to the model."""
+        """Those of `assumed` that make a difference to the model."""
         formulas = [*self.laws.values(), *self.rules.values(), *self.assignments.values()]
         used = set().union(*(formula.symbols for formula in formulas))
         used.update(*(self.volume(name).symbols for name in used & self.species.keys()))
         diluted = [s for s in self.species.values() if s.isSetInitialConcentration()]
         used.update((s.getCompartment() for s in diluted), self.species, self.references)
-        return sorted(note for name, note in self.assumed.items() if name in used)
+        return sorted(self.assumed & used)
+
+
+def _reached(formula: Expr, *definitions: Mapping[str, Expr]) -> Iterator[Expr]:
+    """The formula, and the definitions of all that it and they name."""
+    pending = [formula]
+    seen: set[str] = set()
+    while pending:
+        yield (formula := pending.pop())
+        names = formula.symbols - seen
+        pending += [known[name] for name in names for known in definitions if name in known]
+        seen |= names
 
 
 def _by_id(elements: Iterable[Any]) -> dict[str, Any]:

@@ -1,0 +1,85 @@
+"""Mends the attributes that SBML's validators refuse, and whose meaning is in no doubt."""
+
+import re
+
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_LEVEL_3 = "http://www.sbml.org/sbml/level3/"
+
+# Level 3 requires these. Each value is the one that Level 2 takes when it is left out.
+_DEFAULTS = {
+    "compartment": {"constant": "true"},
+    "species": {
+        "hasOnlySubstanceUnits": "false",
+        "boundaryCondition": "false",
+        "constant": "false",
+    },
+    "parameter": {"constant": "true"},
+    "reaction": {"reversible": "true", "fast": "false"},
+    "speciesReference": {"constant": "true"},
+    "event": {"useValuesFromTriggerTime": "true"},
+    "trigger": {"initialValue": "true", "persistent": "true"},
+    "unit": {"exponent": "1", "scale": "0", "multiplier": "1"},
+}
+# Attributes that say nothing about the dynamics of these elements, in any level.
+_IDLE = {
+    "reaction": {"compartment"},
+    "localParameter": {"constant"},
+    "modifierSpeciesReference": {"constant", "stoichiometry"},
+}
+_TRUTHS = {name for values in _DEFAULTS.values() for name in values} - _DEFAULTS["unit"].keys()
+
+
+class Repairs:
+    """Takes the elements of one document in order, starting with its root.
+
+    Attributes:
+        defaults: The required attributes that were left out.
+    """
+
+    def __init__(self) -> None:
+        self.defaults: dict[str, None] = {}
+        self._level = ("", "")
+        self._dropped: set[str] = set()  # the prefixes of packages that this level cannot have
+
+    def mended(self, tag: str, given: dict[str, str]) -> dict[str, str]:
+        if tag.rpartition(":")[2] == "sbml":
+            given = self._root(tag, given)
+        defaults = dict(_DEFAULTS.get(tag, {}))
+        attributes = {
+            name: value.strip().lower() if name in _TRUTHS else value
+            for name, value in given.items()
+            if name not in _IDLE.get(tag, ()) and not self._is_dropped(name)
+        }
+        if tag == "math":
+            return {"xmlns": _MATHML, **attributes}
+        if self._level[0] != "3":
+            if tag == "speciesReference":
+                attributes.pop("constant", None)
+            return attributes
+        if self._level[1] != "1" and tag == "reaction":  # Version 2 has no fast reactions
+            del defaults["fast"]
+            attributes = {k: v for k, v in attributes.items() if (k, v) != ("fast", "false")}
+        missing = {name: value for name, value in defaults.items() if name not in attributes}
+        self.defaults |= dict.fromkeys(missing)
+        return attributes | missing
+
+    def _is_dropped(self, attribute: str) -> bool:
+        prefix, _, rest = attribute.partition(":")
+        return bool(rest) and (rest if prefix == "xmlns" else prefix) in self._dropped
+
+    def _root(self, tag: str, given: dict[str, str]) -> dict[str, str]:
+        """The level is given twice, by attributes and by a namespace. One of them will do."""
+        found = re.search(r"sbml/level(\d)(?:/version(\d))?", given.get("xmlns", ""))
+        level = given.get("level", found[1] if found else "")
+        version = given.get("version", (found[2] or "1") if found else "")
+        self._level = level, version
+        if not (level and version):
+            return given
+        if level != "3":
+            declared = (name for name, uri in given.items() if uri.startswith(_LEVEL_3))
+            self._dropped = {name[6:] for name in declared if name.startswith("xmlns:")}
+        if tag != "sbml" or (found and found[1] != level):
+            return given
+        suffix = "" if level == "1" or self._level == ("2", "1") else f"/version{version}"
+        uri = f"http://www.sbml.org/sbml/level{level}{suffix}{'/core' * (level == '3')}"
+        return {**given, "xmlns": uri, "level": level, "version": version}
