@@ -1,7 +1,7 @@
 """Builds the master equation on a set of states, and grows the set until nothing leaks."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -11,12 +11,10 @@ from scipy import sparse
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._errors import ModelError, SimulationError
-from jaxcrn._estimators.master import flow
+from jaxcrn._estimators.master import flow, pulses
+from jaxcrn._estimators.master.scope import refusal
 from jaxcrn._estimators.master.states import Exits, StateSet
 from jaxcrn._sampling.problem import Orders, Problem
-from jaxcrn._symbolic.expression import nodes
-from jaxcrn._symbolic.operators import COMPARISONS, REMAINDERS, STAIRCASES
-from jaxcrn._symbolic.switching import is_switch
 from jaxcrn._text import quoted
 
 _LEAK = 1e-10
@@ -31,7 +29,8 @@ class _Leak(NamedTuple):
 
 def solve(problem: Problem, inputs: Inputs, max_states: int) -> tuple[Orders, float] | None:
     """The orders [1, time, column, ...] and their relative error, or None past `max_states`."""
-    _check_smooth(problem)
+    if reason := refusal(problem.dynamics):
+        raise ModelError(reason)
     units = problem.units(inputs)
     states = StateSet(problem, inputs)
     stages = [np.diag(units)]
@@ -63,19 +62,6 @@ def _grow(states: StateSet, leaks: list[_Leak], max_states: int) -> None:
     room = min(max(size, 64), max_states - size) // len(edges) + 1
     for time, numbers in edges:
         states.expand(numbers, time, room)
-
-
-def _check_smooth(problem: Problem) -> None:
-    """An ODE solver can step over a jump that it is not told of."""
-    for law in problem.dynamics.laws:
-        formula: Any = law.propensity
-        parts = nodes(formula) if law.thinned and law.bound is None else ()
-        jumpy = (*COMPARISONS, *STAIRCASES, *REMAINDERS)
-        if any(node.uses_time and node.op in jumpy and not is_switch(node) for node in parts):
-            raise ModelError(
-                f"the exact method cannot locate the jumps in time of reaction {law.label}. "
-                "Compare time itself with each instant, or use method='auto'."
-            )
 
 
 class _Equation:
@@ -142,6 +128,7 @@ class _Equation:
         self, rows: np.ndarray, inside: np.ndarray, exits: Exits, start: float, end: float
     ) -> np.ndarray:
         states = self.states
+        self._check_targets_hold(exits, inside, start, end)
         source, reaction = np.nonzero(exits.possible)
         targets = states.number(exits.targets[source, reaction])
         rows = np.pad(rows, ((0, 0), (0, len(states) - rows.shape[1])))
@@ -155,13 +142,32 @@ class _Equation:
 
         @lru_cache(maxsize=4)
         def system_at(time: float) -> flow.System:
-            now = exits if time == start else states.exits(inside, min(time, end * (1 - 1e-15)))
+            now = exits if time == start else states.exits(inside, min(time, end * (1 - 1e-14)))
             self._check(now, inside, time)
             return self._system(now, matrix)
 
-        if self.problem.dynamics.thinned:
-            return flow.varying(system_at, rows, start, end)
-        return flow.constant(system_at(start), rows, end - start)
+        dynamics = self.problem.dynamics
+        if not dynamics.thinned:
+            return flow.constant(system_at(start), rows, end - start)
+        # A user's function has no range to be known, so its steps are just kept short.
+        is_opaque = any(law.bound is not None for law in dynamics.laws)
+        last = end - start if is_opaque else states.inputs.times[-1]
+        for stretch in pulses.stretches(partial(states.ranges, inside), start, end, last):
+            rows = flow.varying(system_at, rows, *stretch)
+        return rows
+
+    def _check_targets_hold(
+        self, exits: Exits, inside: np.ndarray, start: float, end: float
+    ) -> None:
+        """An event within a cascade can test the time against a state that is not kept."""
+        dynamics = self.problem.dynamics
+        if len(dynamics.resets) > 1 and any(map(dynamics.state_read, dynamics.instants)):
+            later = self.states.exits(inside, max(start, end * (1 - 1e-14)))
+            if (later.targets != exits.targets)[exits.possible].any():
+                raise SimulationError(
+                    f"the events that a reaction sets off change between the times {start:.6g} and "
+                    f"{end:.6g}, at a time that the exact method cannot find. Use method='auto'."
+                )
 
     def _check(self, exits: Exits, inside: np.ndarray, time: float) -> None:
         states = self.states

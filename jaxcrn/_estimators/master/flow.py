@@ -116,7 +116,11 @@ def _krylov_step(
 
 
 def varying(
-    system_at: Callable[[float], System], rows: np.ndarray, start: float, end: float
+    system_at: Callable[[float], System],
+    rows: np.ndarray,
+    start: float,
+    end: float,
+    longest_step: float,
 ) -> np.ndarray:
     """By SciPy's implicit solver."""
 
@@ -127,8 +131,7 @@ def varying(
         """Its diagonal blocks, on which Newton's method converges all the same."""
         return sparse.kron(sparse.eye_array(len(rows)), system_at(time).generator, format="csc")
 
-    # Short steps, or it could stride over a pulse in a rate that is otherwise flat.
-    options = {"rtol": 1e-8, "atol": 1e-13, "jac": jacobian, "max_step": (end - start) / 100}
+    options = {"rtol": 1e-8, "atol": 1e-13, "jac": jacobian, "max_step": longest_step}
     solution = solve_ivp(slope, (start, end), rows.ravel(), "Radau", [end], **options)
     if not solution.success:
         raise SimulationError(

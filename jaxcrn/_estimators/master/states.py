@@ -10,9 +10,12 @@ from jaxcrn._engine import events
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._engine.report import Fault
+from jaxcrn._estimators.master import pulses
 from jaxcrn._runtime.compiling import executable, our_settings
 from jaxcrn._runtime.diagnose import error_for
 from jaxcrn._sampling.problem import Problem
+
+_MOST_SAMPLED = 255
 
 
 class Exits(NamedTuple):
@@ -46,7 +49,9 @@ def _exits(problem: Problem, shared: Any, states: jax.Array) -> Exits:
         possible = possible.at[terms.slope_reaction[: len(slopes)]].max(slopes != 0)
         possible = possible.at[terms.curvature_reaction[: len(curvatures)]].max(curvatures != 0)
         settled = _settled(problem, shared, targets)
-        switch = events.next_switch(dynamics, state, theta, time)
+        # What a reaction sets off depends on the switches of the state that it leads to.
+        visited = jnp.vstack([state, jnp.where(possible[:, None], targets, state)])
+        switch = jax.vmap(lambda x: events.next_switch(dynamics, x, theta, time))(visited).min()
         return Exits(rates, slopes, curvatures, possible, *settled, switch)
 
     return jax.vmap(of_state)(states)
@@ -86,11 +91,11 @@ class StateSet:
         self.inside = np.concatenate([self.inside, np.zeros(len(new), bool)])
         return numbers
 
-    def _each(self, function: Any, states: np.ndarray, time: float) -> Any:
+    def _each(self, function: Any, states: np.ndarray, time: Any) -> Any:
         """In padded chunks of one size, so that it is compiled once."""
         targets = len(self.problem.dynamics.laws) * states.shape[1]
         size = self.problem.target.capacity(256, targets, share=0.5)
-        shared = self.inputs.theta, np.float64(time)
+        shared = self.inputs.theta, np.asarray(time, np.float64)
         padding = np.tile(self.inputs.state, (size - len(states) % size, 1))
         padded = np.concatenate([states, padding])
         run = executable(function, self.problem, shared, padded[:size], 1)
@@ -106,6 +111,11 @@ class StateSet:
 
     def observed(self, numbers: np.ndarray, time: float) -> np.ndarray:
         return self._each(_observed, self.states[numbers], time)
+
+    def ranges(self, numbers: np.ndarray, start: float, end: float) -> np.ndarray:
+        """Of the varying parts of the propensities, in an even sample of these states."""
+        sample = numbers[:: 1 + len(numbers) // _MOST_SAMPLED]
+        return self._each(pulses.ranges, self.states[sample], (start, end))
 
     def error(self, halt: Halt, state: np.ndarray, time: float, event: int = 0) -> Exception:
         """What a simulation would raise, had it met this fault."""
