@@ -1,6 +1,7 @@
 """Fitting, with data drawn from exact distributions and not by this package."""
 
 import json
+import re
 from unittest.mock import Mock
 
 import numpy as np
@@ -9,8 +10,11 @@ import pytest
 from scipy.optimize import approx_fprime, curve_fit
 
 import jaxcrn as crn
+from jaxcrn._fitting.consistency import start_conflict
 from jaxcrn._fitting.optimizers import Newton
-from tests.helpers import BIRTH_DEATH, GENE, assert_within
+from jaxcrn._formats.table import read_table
+from jaxcrn._symbolic.expression import symbol
+from tests.helpers import BIRTH_DEATH, GENE, SHARED, assert_within, needs_shared
 
 TIMES = np.array([0.5, 1, 2, 4])
 CLOSE_TIMES = np.array([1, 1.05, 1.1, 4])
@@ -174,6 +178,57 @@ def test_a_model_that_cannot_fit_says_so_and_keeps_the_datas_weights():
         fit = crn.fit(BIRTH_DEATH, cells(0), **options)
     assert any("fits poorly" in note for note in fit.notes)
     assert fit.loss < fit.history[0].loss
+
+
+@pytest.mark.parametrize(
+    ("data", "at_zero"),
+    [(cells(0), {"X": [2, 3, 4]}), (means(), {"X": [5], "X_se": [0.1]})],
+    ids=["cells", "means"],
+)
+def test_rows_that_contradict_the_start_are_found(data, at_zero):
+    def conflict(rows):
+        table = read_table(with_rows_at_zero(data, rows), ["X"])
+        return start_conflict(BIRTH_DEATH, table, {"X": symbol("X")}, ["b", "d"])
+
+    assert re.search("time 0 contradict.*'X' is .* starts at 3.*--set", conflict(at_zero))
+    assert conflict(at_zero | {"X": [3] * len(at_zero["X"])}) is None
+
+
+def with_rows_at_zero(data, rows):
+    rows = {"time": [0] * len(rows["X"]), **rows}
+    return {name: [*rows[name], *column] for name, column in data.items()}
+
+
+@pytest.mark.slow
+def test_a_fit_warns_of_rows_that_contradict_the_start():
+    with pytest.warns(crn.ModelWarning, match="time 0 contradict"):
+        fit = crn.fit(BIRTH_DEATH, with_rows_at_zero(cells(0), {"X": [0, 1, 5]}), seed=0)
+    assert "contradict" in fit.notes[0]
+
+
+def test_a_fit_far_from_means_with_no_errors_says_so():
+    with pytest.warns(crn.AccuracyWarning):
+        fit = crn.fit(BIRTH_DEATH, {"time": TIMES, "X": [9, 2, 16, 20]}, seed=0)
+    assert re.search(r"fits poorly: it is off by about \d+%", str(fit))
+    assert "Converged on a poor fit" in str(fit)
+
+
+@pytest.mark.slow
+def test_a_fit_on_a_plateau_has_not_converged():
+    """Nothing is left at any of these times, whatever the rate is within a factor of 100."""
+    with pytest.warns(crn.AccuracyWarning):
+        fit = crn.fit(BIRTH_DEATH, means(), wrt="d", parameters={"b": 0, "d": 1e4}, seed=0)
+    assert not fit.converged
+    assert "stalled far from the data" in fit.notes[0]
+
+
+@pytest.mark.slow
+@needs_shared
+def test_the_plague_at_eyam_is_fitted_from_a_start_that_leads_to_a_plateau():
+    village = crn.load("sir").replace({"S": 254, "I": 7})
+    fit = crn.fit(village, SHARED / "data" / "eyam.csv", seed=0)
+    assert fit.converged
+    np.testing.assert_allclose(values(fit.parameters), [0.0196, 3.2], rtol=0.15)
 
 
 def test_a_fit_converts_and_plots():

@@ -127,6 +127,58 @@ def test_a_column_of_text_is_left_out_with_a_warning(write):
         assert columns(write("data.csv", "time,strain,P\n1,wild,2\n")) == [1, 2]
 
 
+HISTOGRAM = {"time": [3] * 6, "M": range(6)}
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"cells": [18.3, 73.3, 146.5, 195.4, 195.4, 156.3]},
+        {"cells": [18, 73, 147, 195, 196, 156]},
+        {"Samples": [1, 3, 3, 2, 1, 0]},
+        {"n_cells": [1, 2, 3, 4, 5, 6]},
+        {"frequency": [0.1, 0.2, 0.4, 0.1, 0.1, 0.1]},
+    ],
+)
+def test_a_histogram_is_not_taken_for_a_list_of_cells(column):
+    with pytest.raises(crn.ModelError, match=f"'{next(iter(column))}'.*count="):
+        columns(HISTOGRAM | column)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [{"condition": "ab" * 3}, {"Condition": [0, 1] * 3}, {"plate": "xxxyyy"}, {"sample": "wwwmmm"}],
+)
+def test_conditions_are_not_pooled(column):
+    with pytest.raises(crn.ModelError, match=f"'{next(iter(column))}'.*conditions="):
+        columns(HISTOGRAM | {title: list(cells) for title, cells in column.items()})
+
+
+@pytest.mark.filterwarnings("ignore:left out the columns of text")
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"cells": range(1, 7)},
+        {"cell": [17, 3, 250, 8, 9, 41]},
+        {"replicate": [1, 1, 1, 2, 2, 2]},
+        {"notes": ["ok"] * 3 + ["dim"] * 3},
+        {"image": [f"{n}.tif" for n in range(6)]},
+    ],
+)
+def test_labels_and_remarks_are_neither(column):
+    assert columns(HISTOGRAM | column)[1].tolist() == list(range(6))
+
+
+def test_names_stay_text_in_a_written_table_and_are_read_back(tmp_path):
+    names = ["=SUM(A1)", "@C::ATP(a,b)", "+1", "-x", "'quoted", "plain"]
+    model = crn.Network({name: count for count, name in enumerate(names)})
+    crn.simulate(model, [1, 2], 2, output=tmp_path / "paths.csv")
+    header = pd.read_csv(tmp_path / "paths.csv").columns.tolist()
+    assert header[2:] == [f"'{name}" for name in names[:4]] + names[4:]
+    table = read_table(tmp_path / "paths.csv", names)
+    assert {name: values[0] for name, values in table.values.items()} == model.species
+
+
 @given(
     st.lists(st.tuples(st.floats(0, 1e9), st.floats(-1e9, 1e9)), min_size=1, max_size=5),
     st.sampled_from([",.", ";,", "\t,", "\t."]),

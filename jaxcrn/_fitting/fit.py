@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcrn._calls import public
-from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, warn
+from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, ModelWarning, warn
 from jaxcrn._estimators.auto import method_for
 from jaxcrn._fitting import objective, snapshots
+from jaxcrn._fitting.consistency import start_conflict
 from jaxcrn._fitting.optimizers import optimizer_for
 from jaxcrn._fitting.search import Search
 from jaxcrn._fitting.simulator import Simulator
@@ -106,6 +107,9 @@ def fit(
     )
     inputs = arguments.inputs_of(network, goal.times, max_steps)
     space = Space(network, entries, bounds)
+    if targets is None and (conflict := start_conflict(network, table, columns, space.names)):
+        warn(conflict, ModelWarning)
+        notes.append(conflict)
     simulator = Simulator(problem, inputs, space, method_for(method), seed)
     refine = partial(_reweighted, simulator, table) if snapshots.has_cells(table) else None
 
@@ -178,6 +182,7 @@ def _result(search: Search, table: Table, seed: int, notes: list[str]) -> Fit:
         steps=search.simulator.steps,
         seed=seed,
         notes=(*notes, *found.notes),
+        _is_poor=found.is_poor,
         _logged=space.logged,
         _simulate=simulate,
         _data={name: _comparison(table, name) for name in table.values},

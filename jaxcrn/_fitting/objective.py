@@ -12,8 +12,8 @@ import numpy as np
 from jaxcrn._errors import ModelError
 from jaxcrn._formats.table import Table
 
-# Without errors, values count as good to this share of their size. Only the tolerance uses it.
-_NOMINAL_ERROR = 0.02
+# Without errors, values count as good to this share of their size. No error bar uses it.
+NOMINAL_ERROR = 0.02
 
 NOTHING_TO_FIT = "there are no values after time 0 to fit"
 
@@ -38,7 +38,7 @@ class Objective(NamedTuple):
 def of_targets(table: Table) -> Objective:
     """Targets are exact, and each is met to the same share of its own size."""
     errors = {
-        name: _NOMINAL_ERROR * np.where(values != 0, abs(values), np.nanmax(abs(values)) or 1)
+        name: NOMINAL_ERROR * np.where(values != 0, abs(values), np.nanmax(abs(values)) or 1)
         for name, values in table.values.items()
     }
     objective = _of_values(table, errors)
@@ -51,7 +51,7 @@ def of_means(table: Table) -> Objective:
         objective = _of_values(table, {name: _errors_of(table, name) for name in table.values})
         return objective._replace(noise=np.eye(len(objective.target)))
     errors = {
-        name: np.full(len(values), _NOMINAL_ERROR * (np.sqrt(np.nanmean(values**2)) or 1))
+        name: np.full(len(values), NOMINAL_ERROR * (np.sqrt(np.nanmean(values**2)) or 1))
         for name, values in table.values.items()
     }
     return _of_values(table, errors)

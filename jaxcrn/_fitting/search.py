@@ -10,13 +10,15 @@ from jaxcrn._fitting.budget import Budget
 from jaxcrn._fitting.local import Local, Residuals
 from jaxcrn._fitting.objective import Objective
 from jaxcrn._fitting.optimizers import LONGEST_STEP, Optimizer
+from jaxcrn._fitting.plateau import POOR_FIT, flat_directions, way_out
 from jaxcrn._fitting.simulator import Simulator
 from jaxcrn._results.fit import Iteration
 from jaxcrn._verbs.progress import Progress
 
+ON_A_PLATEAU = "it stalled far from the data, where the loss is flat"
+
 _TOLERANCE = 0.01  # of loss for each parameter, which is 0.14 standard errors
 _NEAR = 100  # times the tolerance or the noise: a gain under this makes samples start to grow
-_POOR_FIT = 25  # a mean square residual, in the data's standard errors
 
 
 class Search:
@@ -45,6 +47,7 @@ class Search:
         self.local: Local
         self._budget = Budget(simulator)
         self._refine = refine
+        self._has_looked_around = False
         self._progress = progress
         self._began = time.monotonic()
 
@@ -55,17 +58,33 @@ class Search:
             gain = self._survey(point, residuals)
             self._record(iteration / max(iterations, 1))
             if self._has_converged(gain, optimizer.slack):
+                elsewhere = self._escape() if iteration < iterations else None
+                if elsewhere is not None:
+                    point = elsewhere
+                    residuals = self._budget.residuals(self.objective, point)
+                    continue
                 self._finish(optimizer)
             elif optimizer.is_stuck:
                 self.verdict = "no step lowers the loss"
             elif time.monotonic() - self._began > timeout:
                 self.verdict = f"it reached the timeout of {timeout:g} s"
-            elif iteration == iterations:
+            elif iteration >= iterations:
                 self.verdict = f"it reached max_iterations={iterations}"
             else:
                 point, residuals = optimizer.move(self.local, point, self.space, self._budget)
                 continue
             return
+
+    def _escape(self) -> np.ndarray | None:
+        """From a plateau, another point to search from. It looks for one only once."""
+        if self._has_looked_around or not flat_directions(self.local).any():
+            return None
+        self._has_looked_around = True
+        point = way_out(self.simulator, self.local)
+        if point is not None:
+            self._budget = Budget(self.simulator)
+            self.simulator.plan_again()
+        return point
 
     def _survey(self, point: np.ndarray, residuals: Residuals) -> float:
         """Estimates the derivatives at a point. Returns the loss that is still to be gained."""
@@ -76,7 +95,7 @@ class Search:
         return gain
 
     def _finish(self, optimizer: Optimizer) -> None:
-        self.verdict = None
+        self.verdict = ON_A_PLATEAU if flat_directions(self.local).all() else None
         if optimizer.order == 2:  # Newton's last step is free
             self.point = self.space.moved(self.point, self.leftover)
             self.leftover = np.zeros_like(self.point)
@@ -105,7 +124,7 @@ class Search:
         if gain > _NEAR * max(noise, tolerance):
             return False
         # Weights from a model that is far from the data would be worse than the data's own.
-        is_plausible = 2 * (local.residuals.loss - gain) < _POOR_FIT * len(self.objective.target)
+        is_plausible = 2 * (local.residuals.loss - gain) < POOR_FIT * len(self.objective.target)
         if self._refine and is_plausible:
             self.objective = self._refine(end)
             self._refine = None

@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcrn._fitting.search import Search
-from jaxcrn._text import listing, quoted
+from jaxcrn._fitting.objective import NOMINAL_ERROR, Objective
+from jaxcrn._fitting.plateau import POOR_FIT
+from jaxcrn._fitting.search import ON_A_PLATEAU, Search
+from jaxcrn._text import listing, percent, quoted
 
 _INVOLVED = 0.1  # the least share of a direction that ties a parameter to it
+_FAR = 0.25  # a typical residual, as a share of the data's size
+_TRY_AGAIN = "It may be the wrong model, or a local minimum: try another start."
 
 
 class Uncertainty(NamedTuple):
@@ -18,11 +22,13 @@ class Uncertainty(NamedTuple):
         covariance: From the data and the simulation together, in the directions that are fixed.
         simulation: The simulation's part of it.
         loose: Rows that span the other directions.
+        is_poor: Whether the fit is further from the data than their noise allows.
     """
 
     covariance: np.ndarray
     simulation: np.ndarray
     loose: np.ndarray
+    is_poor: bool
     notes: list[str]
 
 
@@ -58,7 +64,7 @@ def assess(search: Search) -> Uncertainty:
     room = np.minimum(search.point - search.space.low, search.space.high - search.point)
     if bound := list(compress(search.space.names, room < 1e-9)):
         notes.append(f"{quoted(bound)} stopped at a bound, where errors do not hold")
-    return Uncertainty(of_data + simulation, simulation, loose, notes)
+    return Uncertainty(of_data + simulation, simulation, loose, bool(misfit), notes)
 
 
 def _misfit(search: Search, scatter: float, spare: int) -> str | None:
@@ -67,8 +73,10 @@ def _misfit(search: Search, scatter: float, spare: int) -> str | None:
 
     noise = search.objective.noise
     residuals = search.local.residuals
-    if search.verdict or noise is None:
+    if search.verdict not in (None, ON_A_PLATEAU):
         return None
+    if noise is None:
+        return _distance(search.objective, scatter)
     if not noise.any():
         missed = scatter - 8 * residuals.loss_error > 1
         return "the targets cannot all be met: these values come closest" if missed else None
@@ -76,10 +84,24 @@ def _misfit(search: Search, scatter: float, spare: int) -> str | None:
     size = max(np.sum(noise**2) / np.trace(noise), 1)
     if spare > 0 and chi2.sf((scatter - 6 * residuals.loss_error) / size, spare / size) < 1e-5:
         return (
-            f"the model fits poorly (χ² = {scatter:.3g} on {spare} degrees of freedom). It may be "
-            "the wrong model, or a local minimum: try another start."
+            f"the model fits poorly (χ² = {scatter:.3g} on {spare} degrees of freedom). "
+            f"{_TRY_AGAIN}"
         )
     return None
+
+
+def _distance(objective: Objective, scatter: float) -> str | None:
+    """For data with no errors: a note if the fit is far from them, or worse than a flat line."""
+    count = len(objective.target)
+    columns = objective.weights.argmax(axis=1) % len(objective.terms)
+    flat = sum(np.var(objective.target[columns == n]) * np.sum(columns == n) for n in set(columns))
+    share = NOMINAL_ERROR * np.sqrt(scatter / count)
+    if share < _FAR and scatter < max(POOR_FIT * count, 2 * flat):
+        return None
+    return (
+        f"the model fits poorly: it is off by about {percent(share)} of the data's size. "
+        f"{_TRY_AGAIN} If the data are that noisy, give _se columns."
+    )
 
 
 def _readable(directions: np.ndarray) -> np.ndarray:

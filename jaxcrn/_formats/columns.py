@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxcrn._errors import ModelError, ModelWarning, unknown_name, warn
+from jaxcrn._formats import pooling
 from jaxcrn._formats.cells import Cells, is_time
 from jaxcrn._formats.numerals import is_missing, looks_numeric
 from jaxcrn._text import listing, quoted
@@ -51,8 +52,8 @@ def layout_of(cells: Cells, names: Collection[str]) -> Layout:
     labels = []
     of_text = []
     for column, title in enumerate(cells.header):
-        content = [row[column] for _, row in cells.rows if column < len(row)]
-        content = [cell for cell in content if not is_missing(cell)]
+        every = [row[column] if column < len(row) else None for _, row in cells.rows]
+        content = [cell for cell in every if not is_missing(cell)]
         if column not in clocks and not content:
             continue
         if role := TIME if column in clocks else _measurement(title, names):
@@ -62,10 +63,12 @@ def layout_of(cells: Cells, names: Collection[str]) -> Layout:
         elif is_label(title) and (title or column == 0):
             labels.append(column)
         elif not any(map(looks_numeric, content)):
+            pooling.check_text(title, every)
             of_text.append(title)
         elif not title:
             raise ModelError(f"column {column + 1} has numbers but no name")
         else:
+            pooling.check_title(title, content)
             raise unknown_name("species in the column", title, names)
 
     _check_enough(found, names)
@@ -82,6 +85,8 @@ def _clocks(header: list[str], names: Collection[str]) -> list[int]:
 
 
 def _measurement(title: str, names: Collection[str]) -> Role | None:
+    if title not in names:  # an apostrophe keeps a spreadsheet from taking a name for a formula
+        title = title.removeprefix("'")
     bare = title if title in names else _DECORATION.sub("", title)
     if name := _meant(bare, names):
         return Role("value", name)

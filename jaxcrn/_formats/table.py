@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcrn._errors import ModelError, located
 from jaxcrn._files import as_path
+from jaxcrn._formats import pooling
 from jaxcrn._formats.cells import Cells, is_time, read_cells
 from jaxcrn._formats.columns import TIME, is_label, layout_of
 from jaxcrn._formats.numerals import decimal_mark, is_missing, number_in
@@ -76,6 +77,9 @@ def _table(cells: Cells, names: Collection[str], decimal: str | None) -> Table:
     decimal = decimal or decimal_mark(grid, cells.delimiter)
     titles = [cells.header[column] for column in roles.values()]
     numbers = np.array([_numbers(place, row, titles, decimal) for place, row in grid])
+    for column in labels:
+        content = [_at(row, [column])[0] for _, row in rows]
+        pooling.check_label(cells.header[column], content, numbers[:, 0], numbers[:, 1:], decimal)
     order = np.lexsort(numbers.T[::-1])
     columns = dict(zip(roles, numbers[order].T, strict=True))
     labelled = np.array([list(map(str, _at(row, labels))) for _, row in rows])

@@ -76,6 +76,7 @@ class Fit(Summarised):
     steps: int
     seed: int
     notes: tuple[str, ...]
+    _is_poor: bool
     _logged: np.ndarray
     _data: Mapping[str, Comparison]
     _simulate: Callable[..., Paths]  # handed in, since results cannot import the verbs
@@ -136,6 +137,7 @@ class Fit(Summarised):
         if 1 < len(self.names) <= _MOST_CORRELATIONS and np.isfinite(self.correlation).sum() > 1:
             tables.append(self._correlations())
         outcome = "Converged" if self.converged else "Stopped"
+        outcome += " on a poor fit" * self._is_poor
         summary = (
             f"{outcome} after {counted(len(self.history), 'iteration')} with loss {self.loss:.4g}. "
             f"Method: {self.method}, {self.steps:.2g} steps, seed {self.seed}."

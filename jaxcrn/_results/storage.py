@@ -157,9 +157,14 @@ def _write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     samples = (counts for chunk in chunks for counts in chunk.counts.tolist())
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
-        table.writerow([*axis_names(header.species), *header.species])
+        table.writerow([*axis_names(header.species), *map(_as_text, header.species)])
         for sample, counts in enumerate(samples):
             table.writerows([sample, time, *row] for time, row in zip(times, counts, strict=True))
+
+
+def _as_text(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula, and running it."""
+    return f"'{name}" if name.lstrip().startswith(tuple("=+-@＝＋－＠")) else name
 
 
 def _write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:

@@ -1,0 +1,92 @@
+"""Refuses the tables whose rows are not alike, and so cannot be pooled as one sample of cells."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcrn._errors import ModelError
+from jaxcrn._formats.numerals import is_missing, number_in
+from jaxcrn._text import quoted
+
+_CONDITION = re.compile(
+    r"(conditions?|treatments?|strains?|genotypes?|groups?|doses?|drugs?|medi(a|um)|experiments?"
+    r"|cell[ _]?(lines?|types?))([ _]?(id|name|number))?",
+    re.I,
+)
+_REMARK = re.compile(r"(notes?|comments?|remarks?|dates?|files?|images?)([ _]?names?)?", re.I)
+_COUNT = re.compile(
+    r"counts?|freq(uency|uencies)?|weights?|prob(ability)?|fraction|n"
+    r"|(n|num|number)[ _]?(of[ _])?cells|cells?[ _]?counts?",
+    re.I,
+)
+_FEWEST_BINS = 4
+
+
+def check_title(title: str, content: Sequence[Any]) -> None:
+    """Of a column of numbers that names no species."""
+    if _COUNT.fullmatch(title):
+        raise _histogram(title)
+    if _CONDITION.fullmatch(title) and len(values := _distinct(content)) > 1:
+        raise _conditions(title, values)
+
+
+def check_text(title: str, content: Sequence[Any]) -> None:
+    """A column of text that sorts the rows into groups is no mere remark."""
+    values = _distinct(content)
+    if len(values) < 2 or _REMARK.fullmatch(title):
+        return
+    if _CONDITION.fullmatch(title) or 2 * len(values) <= sum(values.values()) == len(content):
+        raise _conditions(title, values)
+
+
+def check_label(
+    title: str, content: Sequence[Any], times: np.ndarray, measured: np.ndarray, decimal: str
+) -> None:
+    """Of a column that is named like a label. `measured` is [row, column]."""
+    if len(set(times)) == len(times):
+        return
+    at_each_time = [np.flatnonzero(times == time) for time in np.unique(times)]
+    labels = np.array([number_in(cell, decimal) for cell in content], float)
+    if np.isnan(labels).all():
+        names = np.array(list(map(str, content)))
+        is_shared = any(len(set(names[rows])) < len(rows) for rows in at_each_time)
+        if title.lower().startswith("sample") and is_shared and len(_distinct(content)) > 1:
+            raise _conditions(title, _distinct(content))
+    elif all(_is_a_histogram(measured[rows]) for rows in at_each_time):
+        numbers_the_rows = all(_could_be_labels(labels[rows]) for rows in at_each_time)
+        is_fractional = np.any(np.nan_to_num(labels) % 1)
+        has_bins = max(map(len, at_each_time)) >= _FEWEST_BINS
+        if is_fractional or (title.lower().endswith("s") and has_bins and not numbers_the_rows):
+            raise _histogram(title)
+
+
+def _is_a_histogram(rows: np.ndarray) -> bool:
+    """Among cells, the same counts come up again. Among bins they do not."""
+    return len(np.unique(rows, axis=0)) == len(rows)
+
+
+def _could_be_labels(labels: np.ndarray) -> bool:
+    return len(set(labels)) == len(labels) == np.ptp(labels) + 1
+
+
+def _distinct(content: Sequence[Any]) -> Counter[str]:
+    return Counter(str(cell).strip() for cell in content if not is_missing(cell))
+
+
+def _histogram(title: str) -> ModelError:
+    return ModelError(
+        f"the column '{title}' seems to say how many cells each row stands for, but fit takes no "
+        "count= to weigh rows by. Write one row for each cell. If it says something else, rename "
+        "it for the species that it measures, or leave it out."
+    )
+
+
+def _conditions(title: str, values: Counter[str]) -> ModelError:
+    return ModelError(
+        f"the column '{title}' sorts the rows into {quoted(values, 4)}, which would be pooled, as "
+        "fit takes no conditions= to tell them apart. Fit each one's rows by themselves, or leave "
+        "the column out to pool them."
+    )
