@@ -1,19 +1,36 @@
 """Compiles a whole loop into one CPU function, as XLA does by itself for tiny loops only.
 
 Otherwise its runtime launches each fused operation separately, which costs more than they do.
+The attribute that asks for this is private to XLA, which aborts the process if it takes it amiss.
+So a release that the tests have not seen is first tried in another process.
 """
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 T = TypeVar("T")
+
+SWITCH = "JAXCRN_FUSE"  # in the environment: 0 never fuses, and 1 fuses without a trial
+
+_TESTED = ("0.10.2", "0.12.1")  # releases of jaxlib
+_TRIAL_SECONDS = 120
+_TRIAL = """
+import jaxcrn as crn
+reactions = [crn.Reaction("X -> Y", rate="1 + sin(time)")]
+events = [crn.Event.at(1, {"Y": "Y + 5"})]
+model = crn.Network({"X": 9, "Y": 0}, {"idle": 1}, reactions, events=events)
+assert (crn.simulate(model, [2], 99, seed=0).counts.sum(axis=2) == 14).all()
+"""
 
 # Products of matrices, sums and scatters are missing: XLA may hand them to a library.
 _PLAIN = frozenset(
@@ -28,9 +45,33 @@ _PLAIN = frozenset(
 )
 
 
+@cache
+def is_safe() -> bool:
+    """Whether this XLA compiles such a function, and runs it rightly."""
+    if choice := os.environ.get(SWITCH):
+        return choice != "0"
+    if jaxlib.version.__version__ in _TESTED:
+        return True
+    if not sys.executable or getattr(sys, "frozen", False):  # there is no Python to start
+        return False
+    settings = {SWITCH: "1", "JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)}
+    try:
+        subprocess.run(
+            [sys.executable, "-c", _TRIAL],
+            env=os.environ | settings,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_TRIAL_SECONDS,
+            check=True,
+        )
+    except (OSError, subprocess.SubprocessError):
+        return False
+    return True
+
+
 def is_plain(jaxpr: Any) -> bool:
     """Whether a traced computation can be part of such a function."""
-    return all(
+    return is_safe() and all(
         (eqn.primitive.name in _PLAIN or eqn.params.get("axes") == ())
         and all(map(is_plain, core.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
@@ -43,6 +84,8 @@ def as_one_kernel(function: Callable[[T], T], value: T) -> tuple[T, Array]:
     XLA aborts on such a function if it ignores an argument. So the barrier keeps constants from
     being folded in, and each argument adds to that second result.
     """
+    from jax.experimental.xla_metadata import set_xla_metadata  # a later JAX may not have it
+
     trace, shapes = jax.make_jaxpr(function, return_shape=True)(value)
     arguments = lax.optimization_barrier((list(trace.consts), jax.tree.leaves(value)))
 
