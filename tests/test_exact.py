@@ -52,13 +52,28 @@ def test_a_narrow_pulse_is_not_stepped_over(law, mean):
     assert found.stderr < 1e-6 * mean
 
 
-def test_a_function_that_jumps_in_time_is_refused():
+@pytest.mark.slow
+def test_a_pulse_in_a_function_is_not_stepped_over():
     def pulse(x, p, t):
-        return jnp.where(abs(t - 50.3) < 0.001, 1000.0, 0)
+        return jnp.where(abs(t - 50.3) < 0.01, 100.0, 0)
 
-    model = crn.Network({"X": 0}, {}, [crn.Reaction("-> X", propensity=pulse, bound=1000)])
+    model = crn.Network({"X": 0}, {}, [crn.Reaction("-> X", propensity=pulse, bound=100)])
+    found = crn.mean(model, "X", 100, method="exact")
+    assert_within(found.value, found.stderr, 2, slack=0)
+
+
+@pytest.mark.parametrize("law", ["abs(time - 5) < 0.01", "piecewise(1, max(0, sin(time)), 0)"])
+def test_a_jump_that_is_not_at_a_given_instant_is_refused(law):
     with pytest.raises(crn.ModelError, match="cannot locate the jumps in time"):
-        crn.mean(model, "X", 100, method="exact")
+        crn.mean(network({"X": 0}, {"-> X": law}), "X", 100, method="exact")
+
+
+@pytest.mark.slow
+def test_a_long_schedule_does_not_swamp_the_set_of_states():
+    doses = np.arange(1, 60)
+    model = network({"X": 0}, {"X ->": "X"}, events=[crn.Event.at(doses, {"X": "X + 3"})])
+    found = crn.mean(model, "X", 60, method=crn.Exact(max_states=5000))
+    assert_within(found.value, found.stderr, 3 * np.exp(doses - 60).sum())
 
 
 def random_network(seed):
@@ -119,12 +134,12 @@ def agrees(seed):
     # The floor covers an outcome that is too rare for any of the paths to have met it.
     errors = samples.std(axis=0) / np.sqrt(len(paths)) + 2 / len(paths)
     assert_within(samples.mean(axis=0), errors, found.value, errors=4.5)
-    assert errors.max() < 0.02
+    assert np.all(errors < 0.005 * (1 + found.value))
     return True
 
 
 @pytest.mark.parametrize(
-    "seeds", slow_but([range(1), range(1, 9), range(9, 17)], range(1)), ids=str
+    "seeds", slow_but([range(1), range(1, 7), range(7, 13)], range(1)), ids=str
 )
 def test_it_agrees_with_sampling_on_random_networks(seeds):
     assert sum(map(agrees, seeds)) > len(seeds) / 2

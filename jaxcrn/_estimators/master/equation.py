@@ -18,6 +18,7 @@ from jaxcrn._sampling.problem import Orders, Problem
 from jaxcrn._text import quoted
 
 _LEAK = 1e-10
+_INSTANT = 1e-10  # of the last time
 
 
 class _Leak(NamedTuple):
@@ -40,7 +41,7 @@ def solve(problem: Problem, inputs: Inputs, max_states: int) -> tuple[Orders, fl
         stages.insert(0, (units * irregular / len(units))[None])
     for directions in stages:
         while True:
-            values, leaks = _Equation(problem, states, directions).run()
+            values, leaks = _Equation(problem, states, directions, max_states).run()
             if sum(leak.amounts.sum() for leak in leaks) <= _LEAK:
                 break
             if states.inside.sum() >= max_states:
@@ -67,7 +68,10 @@ def _grow(states: StateSet, leaks: list[_Leak], max_states: int) -> None:
 class _Equation:
     """The rows are the distribution, its derivative along each direction, and along each pair."""
 
-    def __init__(self, problem: Problem, states: StateSet, directions: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, states: StateSet, directions: np.ndarray, max_states: int
+    ) -> None:
+        self.max_states = max_states
         self.problem = problem
         self.states = states
         self.directions = directions
@@ -87,10 +91,10 @@ class _Equation:
         rows[0, first], time = 1, 0.0
         while True:
             rows = self._after_events(rows, time)
-            if time == 0:
-                states.inside[rows[0] > 0] = True
+            if time == 0 or states.inside.sum() < self.max_states:  # where timed events have led
+                states.inside[abs(rows[0]) > _LEAK**2] = True
             rows = self._set_aside(rows, time, leaks)
-            inside = np.flatnonzero(states.inside)
+            inside = self._current(rows)
             if time in times:
                 values.append(self._expectations(rows[:, inside], states.observed(inside, time)))
             if time == times[-1]:
@@ -101,6 +105,15 @@ class _Equation:
             if end - time > 1e-14 * end + 1e-300 and rows[0].sum() > _LEAK:
                 rows = self._set_aside(self._advance(rows, inside, exits, time, end), time, leaks)
             time = end
+
+    def _current(self, rows: np.ndarray) -> np.ndarray:
+        """The states inside that are as far through every schedule as the distribution is."""
+        dynamics = self.problem.dynamics
+        timed = [reset for reset in dynamics.resets if dynamics.is_scheduled(reset)]
+        entries = [reset.memory if reset.counter is None else reset.counter for reset in timed]
+        progress = self.states.states[:, entries]
+        is_current = (progress == progress[np.argmax(rows[0])]).all(axis=1)
+        return np.flatnonzero(self.states.inside & (is_current | ~rows.any()))
 
     def _expectations(self, rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
         if not np.isfinite(observed[abs(rows[0]) > _LEAK]).all():
@@ -132,11 +145,14 @@ class _Equation:
         source, reaction = np.nonzero(exits.possible)
         targets = states.number(exits.targets[source, reaction])
         rows = np.pad(rows, ((0, 0), (0, len(states) - rows.shape[1])))
-        places = np.concatenate([targets, inside[source]]), np.tile(inside[source], 2)
+        # The equation is written on just these, as most of a long schedule's states are idle.
+        active = np.union1d(inside, targets)
+        into, out_of = np.searchsorted(active, [targets, inside[source]])
+        places = np.concatenate([into, out_of]), np.tile(out_of, 2)
 
         def matrix(by_reaction: np.ndarray) -> Any:
             flows = by_reaction[source, reaction]
-            result = sparse.csr_array((np.concatenate([flows, -flows]), places), (len(states),) * 2)
+            result = sparse.csr_array((np.concatenate([flows, -flows]), places), (len(active),) * 2)
             result.eliminate_zeros()
             return result
 
@@ -146,14 +162,17 @@ class _Equation:
             self._check(now, inside, time)
             return self._system(now, matrix)
 
-        dynamics = self.problem.dynamics
-        if not dynamics.thinned:
-            return flow.constant(system_at(start), rows, end - start)
-        # A user's function has no range to be known, so its steps are just kept short.
-        is_opaque = any(law.bound is not None for law in dynamics.laws)
-        last = end - start if is_opaque else states.inputs.times[-1]
-        for stretch in pulses.stretches(partial(states.ranges, inside), start, end, last):
-            rows = flow.varying(system_at, rows, *stretch)
+        last = states.inputs.times[-1]
+        stretches = [pulses.Stretch(start, end, 0)]
+        if self.problem.dynamics.thinned:
+            stretches = pulses.stretches(partial(states.ranges, inside), start, end, last)
+        moving = rows[:, active]
+        for begin, finish, step in stretches:
+            if step > _INSTANT * last:
+                moving = flow.varying(system_at, moving, begin, finish, step)
+            else:  # the rates hold, or jump within it, which no ODE solver could resolve
+                moving = flow.constant(system_at(begin), moving, finish - begin)
+        rows[:, active] = moving
         return rows
 
     def _check_targets_hold(

@@ -2,10 +2,11 @@
 
 An ODE solver sees a rate only where it samples it. Interval arithmetic sees all of a cell of time.
 Halving a cell about halves the range of a formula that the cell resolves, and leaves the range of
-a pulse as it is.
+a pulse as it is. A user's function has no such range, and is scanned on a fine grid instead.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcrn._errors import SimulationError
+from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._kinetics.intervals import bounds
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._sampling.problem import Problem
@@ -22,8 +24,9 @@ from jaxcrn._symbolic.switching import varies_between_switches
 
 _FEWEST_CELLS = 50  # up to the last time
 _MOST_CELLS = 50_000
+_SCANNED = 513  # times in a cell, so that its halves look at those too
 _RESOLVED = 0.8  # of a cell's range, in either half
-_NEGLIGIBLE = 1e-11  # range × length, against the formula's size × the last time
+_NEGLIGIBLE = 1e-13  # range × length, against the formula's size × the last time
 
 
 class Stretch(NamedTuple):
@@ -40,6 +43,10 @@ def ranges(problem: Problem, shared: Any, states: jax.Array) -> jax.Array:
     def of_state(state: jax.Array) -> jax.Array:
         values = dict(zip(dynamics.state, state, strict=True)) | dynamics.by_entry(theta)
         found = [bounds(p, values.__getitem__, start, end, np.float64) for p in _parts(dynamics)]
+        for law in (law for law in dynamics.laws if law.bound is not None):
+            rate = jax.vmap(partial(evaluate, law.propensity, dynamics, state, theta))
+            scanned = rate(jnp.linspace(start, end, _SCANNED))
+            found.append((scanned.min(), scanned.max()))
         return jnp.array(found, np.float64).reshape(-1, 2)
 
     return jax.vmap(of_state)(states)
@@ -72,9 +79,10 @@ def stretches(
         left, right, depth, before = pending.pop()
         middle = (left + right) / 2
         halves = spread(left, middle), spread(middle, right)
-        matters = before * (right - left) > _NEGLIGIBLE * sizes * last
-        is_hidden = matters & (np.maximum(*halves) >= _RESOLVED * before)
-        if is_hidden.any() and right - left > 1e-11 * last:
+        after = np.maximum(*halves)
+        matters = after * (right - left) > _NEGLIGIBLE * sizes * last
+        is_hidden = matters & (after >= _RESOLVED * before)
+        if is_hidden.any() and right - left > _NEGLIGIBLE * last:
             pending += [(middle, right, depth + 1, halves[1]), (left, middle, depth + 1, halves[0])]
         else:
             cells.append((left, right, depth))

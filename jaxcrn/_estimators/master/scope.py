@@ -1,7 +1,6 @@
 """The models whose master equation can be written down here."""
 
 from jaxcrn._model.dynamics import Dynamics, Law
-from jaxcrn._model.function import Function
 from jaxcrn._symbolic.expression import Expr, nodes
 from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, REMAINDERS, STAIRCASES
 from jaxcrn._symbolic.switching import is_switch, varies_between_switches
@@ -15,7 +14,7 @@ def refusal(dynamics: Dynamics) -> str | None:
         if _has_hidden_jumps(law):
             return (
                 f"the exact method cannot locate the jumps in time of reaction {law.label}. "
-                "Write a formula that compares time itself with each instant, or use method='auto'."
+                "Compare time itself with each instant, or use method='auto'."
             )
     at_random = _moved_at_random_times(dynamics)
     for reset in dynamics.resets:
@@ -30,9 +29,8 @@ def refusal(dynamics: Dynamics) -> str | None:
 
 def _has_hidden_jumps(law: Law) -> bool:
     """An ODE solver can step over a pulse whose ends it is not told of."""
-    if isinstance(law.propensity, Function):
-        return law.propensity.jumps_in_time
-    return law.thinned and any(map(_jumps, nodes(law.propensity)))
+    formula = law.propensity
+    return isinstance(formula, Expr) and law.thinned and any(map(_jumps, nodes(formula)))
 
 
 def _jumps(node: Expr) -> bool:
