@@ -55,7 +55,7 @@ def _flaws(
             yield dynamics.entries_of(formula.kinks), "corner"
         return
     for node in nodes(formula):
-        if node.op in (*STAIRCASES, *REMAINDERS) or (node.op == "locate" and node.value.jumps):
+        if node.op in (*STAIRCASES, *REMAINDERS) or (node.op == "locate" and len(node.value.jumps)):
             yield dynamics.entries_read(node), "jump"
         elif _has_a_corner(node, values, ranges, order):
             yield dynamics.entries_read(node), "corner"

@@ -125,7 +125,7 @@ class Dynamics:
         times = [self.firing_times(r, theta, end) for r in self.resets if r.counter is not None]
         for switch in self._switches:
             if switch.op == "locate":
-                times += [switch.value.array] * switch.value.jumps
+                times.append(switch.value.jumps)
             elif not self.state_read(switch):
                 times.append(np.ravel(compute(instant_of(switch), values)))
         every = np.unique(np.concatenate([np.zeros(0), *times]))

@@ -29,7 +29,6 @@ class Function:
         reads, species_read: The parameters and the species that its value depends on.
         uses_time: Whether its value depends on `t`.
         jumps: Parameters that move a jump in its value, which autodiff cannot see.
-        jumps_in_time: Whether its value can jump while the counts stay as they are.
         kinks: Parameters that move a corner in time, which second derivatives cannot see.
         digest: Equal for functions that compute the same thing.
     """
@@ -50,7 +49,6 @@ class Function:
         self.reads = reach.intersection(shapes)
         self.species_read = reach.intersection(species)
         self.jumps = self.reads & (flow.jumps | (reach - smooth))
-        self.jumps_in_time = self.uses_time and (TIME in flow.jumps or TIME not in smooth)
         self.kinks = self.reads & flow.kinks
         self.digest = _digest(trace)
 

@@ -1,5 +1,6 @@
 """Reduces events to resets of a state that remembers what they have done."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise
@@ -149,9 +150,11 @@ class EventMemory:
         if len(events) == 1:
             return {events[0]: None} if self._fires_once(events[0]) else {}
         schedule = {self._instant(index): index for index in events}
-        if None in schedule or len(schedule) < len(events):  # a time is unknown, or two tie
-            return {}
-        order = [schedule[instant] for instant in sorted(schedule, key=lambda t: t or 0.0)]
+        instants = sorted(instant for instant in schedule if instant is not None)
+        is_close = any(math.isclose(*pair, rel_tol=1e-14) for pair in pairwise(instants))
+        if len(instants) < len(events) or (is_close and self._has_schedule):
+            return {}  # a time is unknown, or two tie
+        order = [schedule[instant] for instant in instants]
         return {order[0]: None} | {later: earlier for earlier, later in pairwise(order)}
 
     def _try_in_parameters(

@@ -19,14 +19,16 @@ class Table:
     """Read-only numbers, which are equal to others, and are written, by their digest.
 
     Attributes:
-        jumps: For knots, whether the function that they belong to can jump at them.
+        jumps: Of a table of knots, those at which the function that they belong to can jump.
     """
 
-    def __init__(self, numbers: ArrayLike, jumps: bool = True) -> None:
+    def __init__(self, numbers: ArrayLike, jumps: ArrayLike = ()) -> None:
         self.array = np.array(numbers, float)
         self.array.flags.writeable = False
-        self.jumps = jumps
-        self._digest = hashlib.sha256(self.array.tobytes() + bytes([jumps])).hexdigest()[:24]
+        self.jumps = np.array(jumps, float)
+        self._digest = hashlib.sha256(
+            b" ".join([self.array.tobytes(), self.jumps.tobytes()])
+        ).hexdigest()[:24]
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -38,7 +40,7 @@ class Table:
         return self._digest
 
 
-def locate(x: Expr, knots: ArrayLike, jumps: bool = True) -> Expr:
+def locate(x: Expr, knots: ArrayLike, jumps: ArrayLike) -> Expr:
     return Expr("locate", (x,), Table(knots, jumps))
 
 
@@ -50,9 +52,9 @@ def entry(row: Expr, column: ArrayLike) -> Expr:
 def interpolate(x: Expr, knots: np.ndarray, values: np.ndarray, kind: str) -> Expr:
     """A `"linear"` or a `"step"` function of x, which is level beyond its ends."""
     if kind == "linear":
-        return Expr("linear", (x, locate(x, knots, jumps=False)), Table([knots, values]))
+        return Expr("linear", (x, locate(x, knots, jumps=())), Table([knots, values]))
     changes = np.flatnonzero(np.diff(values)) + 1
-    return entry(locate(x, knots[changes]), values[[0, *changes]])
+    return entry(locate(x, knots[changes], knots[changes]), values[[0, *changes]])
 
 
 def select(row: Expr, options: Sequence[Expr]) -> Expr:

@@ -22,7 +22,7 @@ def tabulated(formula: Expr) -> Expr:
         if not node.uses_time:
             return node
         if is_timetable(node) and len(knots := knots_of([node])) > MOST_APART:
-            return entry(locate(TIME, knots), compute(node, {}, _one_time_in_each(knots)))
+            return entry(locate(TIME, knots, knots), compute(node, {}, _one_time_in_each(knots)))
         values, tests = _pieces(node)
         if len(knots := knots_of(tests)) <= MOST_APART:
             return rebuild(node, [visit(arg) for arg in node.args])
@@ -31,7 +31,7 @@ def tabulated(formula: Expr) -> Expr:
         for index in reversed(range(len(tests))):
             chosen[np.broadcast_to(compute(tests[index], {}, times), times.shape) != 0] = index
         options = [visit(values[index]) for index in chosen]
-        return select(locate(TIME, knots, _can_jump(options, knots)), options)
+        return select(locate(TIME, knots, _jumps(options, knots)), options)
 
     return visit(formula)
 
@@ -76,13 +76,13 @@ def _pieces(node: Expr) -> tuple[list[Expr], list[Expr]]:
     return [*values, node], tests
 
 
-def _can_jump(options: list[Expr], knots: np.ndarray) -> bool:
-    """False if the pieces are seen to meet at every knot, as a line through points does."""
-    if any(option.symbols for option in options):
-        return True
+def _jumps(options: list[Expr], knots: np.ndarray) -> np.ndarray:
+    """The knots at which the pieces are not seen to meet, as those of a line through points do."""
+    names = sorted(set().union(*(option.symbols for option in options)))
+    values = dict(zip(names, 1 + np.random.default_rng(0).random(len(names)), strict=True))
     sides = [
-        [compute(option, {}, knot) for option in options[index : index + 2]]
+        [compute(option, values, knot) for option in options[index : index + 2]]
         for index, knot in enumerate(knots)
     ]
     before, after = np.array(sides, float).T
-    return not np.allclose(before, after, rtol=0, atol=1e-6 * np.nanmax(abs(after), initial=0))
+    return knots[~np.isclose(before, after, rtol=1e-6, atol=1e-12)]

@@ -15,7 +15,19 @@ import numpy as np
 from jaxcrn._formats.draft import Draft
 from jaxcrn._formats.probes import probe_counts
 from jaxcrn._model.scope import Scope
-from jaxcrn._symbolic.expression import ZERO, Expr, add, divide, fold, multiply, negate, rebuild
+from jaxcrn._symbolic.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    add,
+    divide,
+    fold,
+    multiply,
+    negate,
+    rebuild,
+    symbol,
+)
 from jaxcrn._symbolic.operators import call, compute
 from jaxcrn._symbolic.signs import ANY, Ranges
 
@@ -69,6 +81,7 @@ class _Splitter:
         self._ranges = ranges
         self._used = [name for name, amount in change.items() if amount < 0]
         self._made = [name for name, amount in change.items() if amount > 0]
+        self._reads_its_own = not law.symbols.isdisjoint(self._used + self._made)
         generator = np.random.default_rng(0)
         self._values, self._times = probe_counts(law.symbols & draft.starts.keys(), draft.size)
         self._counts = set(self._values)
@@ -86,12 +99,8 @@ class _Splitter:
             terms = add(*forward), add(*reverse)
             if self._is_a_difference(formula, terms, matters):
                 return terms
-        if formula.op == "piecewise":  # every second argument is a condition, which both keep
-            parts = [
-                (a, a) if n % 2 else self.split(a, matters) for n, a in enumerate(formula.args)
-            ]
-            forward, reverse = zip(*parts, strict=True)
-            return Expr("piecewise", forward), Expr("piecewise", reverse)
+        if formula.op == "piecewise":
+            return self._split_choice(formula.args, matters)
         if formula.op in ("mul", "div"):
             return self._split_product(formula, matters)
         return _above(formula), _below(formula)
@@ -99,7 +108,9 @@ class _Splitter:
     def _is_a_difference(self, total: Expr, terms: _Pair, matters: np.ndarray) -> bool:
         """Whether a sum's terms are two reactions, and not one rate with a discount in it."""
         forward, reverse = (_spelt_out(term, turns=False) for term in terms)
-        if reverse == ZERO:
+        # A factor such as 1 − C/K, which the reaction does nothing to, only scales its rate.
+        is_a_factor = self._reads_its_own or not forward.symbols
+        if reverse == ZERO or (is_a_factor and total.symbols.isdisjoint(self._used + self._made)):
             return False
         signs = self._signs(total) * matters
         if (signs < 0).any(axis=1).all() and (signs > 0).any():  # whatever the parameters are
@@ -112,6 +123,25 @@ class _Splitter:
             and not self._signs(reverse, without=self._made).any() * len(self._made)
             and self._signs(reverse, without=self._used).any()
         )
+
+    def _split_choice(self, args: tuple[Expr, ...], matters: np.ndarray) -> _Pair:
+        """Both directions keep the conditions, which may be what keeps a value from turning."""
+        forward, reverse = list(args), list(args)
+        earlier: dict[Expr, np.ndarray] = {}  # where a test of each count, or of time, held
+        for index in range(0, len(args), 2):
+            value = args[index]
+            test = args[index + 1] if index + 1 < len(args) else ONE
+            holds = self._signs(test) != 0
+            reached = matters
+            for variable in self._variables(value):
+                reached = reached & ~earlier.get(variable, np.False_)
+                reached = reached & (holds if variable in self._variables(test) else True)
+            forward[index], reverse[index] = self.split(value, reached)
+            earlier |= {v: earlier.get(v, False) | holds for v in self._variables(test)}
+        return Expr("piecewise", tuple(forward)), Expr("piecewise", tuple(reverse))
+
+    def _variables(self, formula: Expr) -> set[Expr]:
+        return {*map(symbol, formula.symbols & self._counts), *[TIME] * formula.uses_time}
 
     def _split_product(self, product: Expr, matters: np.ndarray) -> _Pair:
         """At the one factor that can be negative, or that is a difference. A divisor is neither."""
