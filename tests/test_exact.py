@@ -89,7 +89,7 @@ def random_network(seed):
     def factor():
         return pick("1", "k", "drive", "u", "(1 + sin({n}*time))", "(time > {s})", "1/(1 + {x})")
 
-    laws = {"-> A": f"2*{factor()}", "A -> B": f"A*{factor()}", "B ->": f"B*{factor()}"}
+    laws = {"-> A": f"2*(total < 4)*{factor()}", "A -> B": f"A*{factor()}", "B ->": f"B*{factor()}"}
     laws[pick("{x} ->", "2 {x} -> {y}", "{x} + {y} -> {x}")] = f"0.5*{factor()}"
     events = []
     for _ in range(generator.integers(1, 4)):
