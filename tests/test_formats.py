@@ -187,7 +187,7 @@ def test_level_1_and_level_2(load):
     for text in (level_1, sbml.libsbml.writeSBMLToString(converted)):
         model = load(text, combinatorial=False)
         assert model.reactions[0].equation == "2 A ->"
-        assert rates(model) == pytest.approx([3 * 4**2 * math.log(10)])
+        assert rates(model) == pytest.approx([3 * 4**2 * math.log(10), 0])  # h may fall below 1
 
 
 def test_faults_in_notes_and_annotations_do_not_stop_a_load(load):
