@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcrn._errors import Error, SimulationError
+from jaxcrn._runtime.threads import single_threaded_blas
 from jaxcrn._sampling.method import Method, Solution
 from jaxcrn._sampling.probes import reconnoitre
 from jaxcrn._sampling.study import Study
@@ -62,12 +63,18 @@ def attempt(study: Study, rival: float) -> Solution | None:
     from jaxcrn._estimators.master.equation import solve
 
     study.say("solving the master equation")
-    sizes = np.geomspace(64, Exact.max_states, 64)
-    affordable = sizes[_work(study, sizes) <= min(rival, study.allowance.for_pilots)].max(
-        initial=64
-    )
+    allowance = study.allowance
+    left = min(rival, allowance.for_pilots)
+
+    def spend(work: float) -> None:
+        nonlocal left
+        left -= work
+        if left < 0 or allowance.is_overdrawn:
+            raise SimulationError("the master equation is dearer than sampling")
+
     try:
-        found = solve(study.problem, study.inputs, int(affordable))
+        with single_threaded_blas():
+            found = solve(study.problem, study.inputs, Exact.max_states, spend)
     except Error:  # if the fault is the model's, sampling will meet it too and name it
         return None
     if found is None:

@@ -42,7 +42,9 @@ def _split(law: Law, dynamics: Dynamics, varied: set[str]) -> Split | None:
     activity = multiply(*others)
     if varied.isdisjoint(constant.symbols) or not varied.isdisjoint(activity.symbols):
         return None
-    return Split(constant, guarded(replace(law, propensity=activity), dynamics))
+    whole = guarded(replace(law, propensity=activity), dynamics)
+    # An activity may be negative where its constant is too, so its guard must stop that as well.
+    return Split(constant, Expr("piecewise", (*whole.args, ZERO)) if whole is not activity else whole)
 
 
 def _unswitched(factor: Expr) -> list[Expr]:

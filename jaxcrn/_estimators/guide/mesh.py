@@ -11,9 +11,7 @@ import numpy as np
 
 from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
-from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._sampling.problem import Problem
-from jaxcrn._symbolic.operators import compute
 
 # Radau IIA collocation, which damps stiff modes. A place runs backward, from a piece's end.
 NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -64,16 +62,8 @@ class Mesh(NamedTuple):
         return Mesh(self.edges, np.arange(len(self.edges)))
 
 
-def switches(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
-    """The instants up to the last output at which an event or a rate is known to switch."""
-    values = dynamics.by_entry(inputs.theta)
-    fixed = [formula for formula in dynamics.instants if not dynamics.state_read(formula)]
-    times = np.unique([float(compute(formula, values)) for formula in fixed])
-    return times[(times >= 0) & (times < inputs.times[-1])]
-
-
 def knots(problem: Problem, inputs: Inputs) -> np.ndarray:
-    instants = switches(problem.dynamics, inputs)
+    instants = problem.dynamics.switch_times(inputs.theta, inputs.times[-1])
     # A device may round an instant another way, so its knot comes a few numbers later.
     info = np.finfo(problem.target.real)
     after = instants * (1 + 8 * float(info.eps)) + 4 * float(info.tiny)

@@ -100,7 +100,7 @@ def _after_events(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The state after the timed events that are due, and their pullback."""
     dynamics = problem.dynamics
-    timed = tuple(reset for reset in dynamics.resets if not dynamics.state_read(reset.trigger))
+    timed = tuple(filter(dynamics.is_scheduled, dynamics.resets))
     if not timed:
         return state, None
     scheduled = replace(problem, dynamics=replace(dynamics, resets=timed))

@@ -1,7 +1,7 @@
 """Builds the master equation on a set of states, and grows the set until nothing leaks."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -11,15 +11,14 @@ from scipy import sparse
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._errors import ModelError, SimulationError
-from jaxcrn._estimators.master import flow
+from jaxcrn._estimators.master import flow, pulses
+from jaxcrn._estimators.master.scope import refusal
 from jaxcrn._estimators.master.states import Exits, StateSet
 from jaxcrn._sampling.problem import Orders, Problem
-from jaxcrn._symbolic.expression import nodes
-from jaxcrn._symbolic.operators import COMPARISONS, REMAINDERS, STAIRCASES
-from jaxcrn._symbolic.switching import is_switch
 from jaxcrn._text import quoted
 
 _LEAK = 1e-10
+_INSTANT = 1e-10  # of the last time
 
 
 class _Leak(NamedTuple):
@@ -29,9 +28,18 @@ class _Leak(NamedTuple):
     amounts: np.ndarray
 
 
-def solve(problem: Problem, inputs: Inputs, max_states: int) -> tuple[Orders, float] | None:
-    """The orders [1, time, column, ...] and their relative error, or None past `max_states`."""
-    _check_smooth(problem)
+def solve(
+    problem: Problem,
+    inputs: Inputs,
+    max_states: int,
+    spend: Callable[[float], None] = lambda work: None,
+) -> tuple[Orders, float] | None:
+    """The orders [1, time, column, ...] and their relative error, or None past `max_states`.
+
+    `spend` is told of work as it is done, and may raise to end it.
+    """
+    if reason := refusal(problem.dynamics):
+        raise ModelError(reason)
     units = problem.units(inputs)
     states = StateSet(problem, inputs)
     stages = [np.diag(units)]
@@ -41,7 +49,7 @@ def solve(problem: Problem, inputs: Inputs, max_states: int) -> tuple[Orders, fl
         stages.insert(0, (units * irregular / len(units))[None])
     for directions in stages:
         while True:
-            values, leaks = _Equation(problem, states, directions).run()
+            values, leaks = _Equation(problem, states, directions, max_states, spend).run()
             if sum(leak.amounts.sum() for leak in leaks) <= _LEAK:
                 break
             if states.inside.sum() >= max_states:
@@ -65,23 +73,14 @@ def _grow(states: StateSet, leaks: list[_Leak], max_states: int) -> None:
         states.expand(numbers, time, room)
 
 
-def _check_smooth(problem: Problem) -> None:
-    """An ODE solver can step over a jump that it is not told of."""
-    for law in problem.dynamics.laws:
-        formula: Any = law.propensity
-        parts = nodes(formula) if law.thinned and law.bound is None else ()
-        jumpy = (*COMPARISONS, *STAIRCASES, *REMAINDERS)
-        if any(node.uses_time and node.op in jumpy and not is_switch(node) for node in parts):
-            raise ModelError(
-                f"the exact method cannot locate the jumps in time of reaction {law.label}. "
-                "Compare time itself with each instant, or use method='auto'."
-            )
-
-
 class _Equation:
     """The rows are the distribution, its derivative along each direction, and along each pair."""
 
-    def __init__(self, problem: Problem, states: StateSet, directions: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, states: StateSet, directions: np.ndarray, max_states: int, spend: Callable[[float], None]
+    ) -> None:
+        self.max_states = max_states
+        self.spend = spend
         self.problem = problem
         self.states = states
         self.directions = directions
@@ -101,10 +100,10 @@ class _Equation:
         rows[0, first], time = 1, 0.0
         while True:
             rows = self._after_events(rows, time)
-            if time == 0:
-                states.inside[rows[0] > 0] = True
+            if time == 0 or states.inside.sum() < self.max_states:  # where timed events have led
+                states.inside[abs(rows[0]) > _LEAK**2] = True
             rows = self._set_aside(rows, time, leaks)
-            inside = np.flatnonzero(states.inside)
+            inside = self._current(rows)
             if time in times:
                 values.append(self._expectations(rows[:, inside], states.observed(inside, time)))
             if time == times[-1]:
@@ -115,6 +114,15 @@ class _Equation:
             if end - time > 1e-14 * end + 1e-300 and rows[0].sum() > _LEAK:
                 rows = self._set_aside(self._advance(rows, inside, exits, time, end), time, leaks)
             time = end
+
+    def _current(self, rows: np.ndarray) -> np.ndarray:
+        """The states inside that are as far through every schedule as the distribution is."""
+        dynamics = self.problem.dynamics
+        timed = [reset for reset in dynamics.resets if dynamics.is_scheduled(reset)]
+        entries = [reset.memory if reset.counter is None else reset.counter for reset in timed]
+        progress = self.states.states[:, entries]
+        is_current = (progress == progress[np.argmax(rows[0])]).all(axis=1)
+        return np.flatnonzero(self.states.inside & (is_current | ~rows.any()))
 
     def _expectations(self, rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
         if not np.isfinite(observed[abs(rows[0]) > _LEAK]).all():
@@ -142,26 +150,52 @@ class _Equation:
         self, rows: np.ndarray, inside: np.ndarray, exits: Exits, start: float, end: float
     ) -> np.ndarray:
         states = self.states
+        self._check_targets_hold(exits, inside, start, end)
         source, reaction = np.nonzero(exits.possible)
         targets = states.number(exits.targets[source, reaction])
         rows = np.pad(rows, ((0, 0), (0, len(states) - rows.shape[1])))
-        places = np.concatenate([targets, inside[source]]), np.tile(inside[source], 2)
+        # The equation is written on just these, as most of a long schedule's states are idle.
+        active = np.union1d(inside, targets)
+        into, out_of = np.searchsorted(active, [targets, inside[source]])
+        places = np.concatenate([into, out_of]), np.tile(out_of, 2)
 
         def matrix(by_reaction: np.ndarray) -> Any:
             flows = by_reaction[source, reaction]
-            result = sparse.csr_array((np.concatenate([flows, -flows]), places), (len(states),) * 2)
+            result = sparse.csr_array((np.concatenate([flows, -flows]), places), (len(active),) * 2)
             result.eliminate_zeros()
             return result
 
         @lru_cache(maxsize=4)
         def system_at(time: float) -> flow.System:
-            now = exits if time == start else states.exits(inside, min(time, end * (1 - 1e-15)))
+            now = exits if time == start else states.exits(inside, min(time, end * (1 - 1e-14)))
             self._check(now, inside, time)
             return self._system(now, matrix)
 
+        last = states.inputs.times[-1]
+        stretches = [pulses.Stretch(start, end, 0)]
         if self.problem.dynamics.thinned:
-            return flow.varying(system_at, rows, start, end)
-        return flow.constant(system_at(start), rows, end - start)
+            stretches = pulses.stretches(partial(states.ranges, inside), start, end, last)
+        moving = rows[:, active]
+        for begin, finish, step in stretches:
+            if step > _INSTANT * last:
+                moving = flow.varying(system_at, moving, begin, finish, step)
+            else:  # the rates hold, or jump within it, which no ODE solver could resolve
+                moving = flow.constant(system_at(begin), moving, finish - begin)
+        rows[:, active] = moving
+        return rows
+
+    def _check_targets_hold(
+        self, exits: Exits, inside: np.ndarray, start: float, end: float
+    ) -> None:
+        """An event within a cascade can test the time against a state that is not kept."""
+        dynamics = self.problem.dynamics
+        if len(dynamics.resets) > 1 and any(map(dynamics.state_read, dynamics.instants)):
+            later = self.states.exits(inside, max(start, end * (1 - 1e-14)))
+            if (later.targets != exits.targets)[exits.possible].any():
+                raise SimulationError(
+                    f"the events that a reaction sets off change between the times {start:.6g} and "
+                    f"{end:.6g}, at a time that the exact method cannot find. Use method='auto'."
+                )
 
     def _check(self, exits: Exits, inside: np.ndarray, time: float) -> None:
         states = self.states
@@ -198,4 +232,4 @@ class _Equation:
                 flow.Drive(target, first[b], 1 + a),
                 flow.Drive(target, matrix(curvatures @ reactions[terms.curvature_reaction]), 0),
             ]
-        return flow.System(matrix(exits.rates), drives)
+        return flow.System(matrix(exits.rates), drives, self.spend)

@@ -29,10 +29,14 @@ class Drive(NamedTuple):
 
 
 class System(NamedTuple):
+    """`spend` is told of work as it is done, in steps of a small network, and may raise."""
+
     generator: Any
     drives: Sequence[Drive]  # in the order of their targets
+    spend: Callable[[float], None]
 
     def slope(self, rows: np.ndarray) -> np.ndarray:
+        self.spend(4e5 + 40 * rows.size)
         change = (self.generator @ rows.T).T
         for target, matrix, source in self.drives:
             change[target] += matrix @ rows[source]
@@ -61,8 +65,10 @@ def _resolvent(system: System, shift: float) -> Callable[[np.ndarray], np.ndarra
     matrix = sparse.eye_array(system.generator.shape[0]) - shift * system.generator
     # Columns are diagonally dominant, so no pivoting is needed, and the ordering can be symmetric.
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    system.spend(1e5 + factors.nnz * (5 + factors.nnz / matrix.shape[0] / 20))
 
     def solve(rows: np.ndarray) -> np.ndarray:
+        system.spend(2e4 + len(rows) * (5e3 + factors.nnz / 6 + 8 * rows.shape[1]))
         rows = rows.copy()
         done = 0
         for target, drive, source in system.drives:
@@ -116,7 +122,11 @@ def _krylov_step(
 
 
 def varying(
-    system_at: Callable[[float], System], rows: np.ndarray, start: float, end: float
+    system_at: Callable[[float], System],
+    rows: np.ndarray,
+    start: float,
+    end: float,
+    longest_step: float,
 ) -> np.ndarray:
     """By SciPy's implicit solver."""
 
@@ -127,8 +137,7 @@ def varying(
         """Its diagonal blocks, on which Newton's method converges all the same."""
         return sparse.kron(sparse.eye_array(len(rows)), system_at(time).generator, format="csc")
 
-    # Short steps, or it could stride over a pulse in a rate that is otherwise flat.
-    options = {"rtol": 1e-8, "atol": 1e-13, "jac": jacobian, "max_step": (end - start) / 100}
+    options = {"rtol": 1e-8, "atol": 1e-13, "jac": jacobian, "max_step": longest_step}
     solution = solve_ivp(slope, (start, end), rows.ravel(), "Radau", [end], **options)
     if not solution.success:
         raise SimulationError(
