@@ -71,19 +71,20 @@ def test_a_reaction_too_rare_for_the_likelihood_ratio_is_noticed():
     options = {"parameters": {"d": 1e-9}, "seed": 0}
     with pytest.warns(crn.AccuracyWarning, match="reactions of 'd' were too rare"):
         CASE.hessian(method="likelihood-ratio", samples=2000, **options)
-    found = CASE.hessian(**options)
+    found = CASE.hessian(samples=2000, **options)
     exact = CASE.hessian(method="exact", parameters={"d": 0})
-    assert found.method == "tree"
     assert_within(found.value, found.stderr, exact.value)
 
 
 @pytest.mark.slow
-def test_auto_starts_again_if_its_choice_proves_invalid_in_a_rare_state():
-    """Only where X reaches 8, once in 100,000 paths, is there a rate of zero."""
-    model = network({"X": 0, "Y": 0}, {"-> X": "k", "-> Y": "z*(X >= 8)"}, {"k": 1.0, "z": 0.0})
-    with pytest.warns(crn.AccuracyWarning):
-        found = crn.gradient(model, "X + Y", 1, samples=1_000_000, seed=0)
-    assert found.method == "tree"
+@pytest.mark.filterwarnings("ignore::jaxcrn.AccuracyWarning")
+def test_a_rate_of_zero_in_a_state_that_no_pilot_met_is_still_followed():
+    """Only where X reaches 6, once in 1,700 paths, is there a rate of zero."""
+    model = network({"X": 0, "Y": 0}, {"-> X": "k", "-> Y": "z*(X >= 6)"}, {"k": 1.0, "z": 0.0})
+    found = crn.gradient(model, "X + Y", 1, samples=1_000_000, seed=0)
+    exact = crn.gradient(model, "X + Y", 1, method="exact")
+    assert_within(found.value, found.stderr, exact.value)
+    assert found["z"].stderr < 0.1 * exact["z"].value
 
 
 def test_the_bar_shows_the_error_and_the_time_left(capsys):
@@ -166,6 +167,28 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(write, change, cause):
     with pytest.raises(crn.ModelError, match=cause):
         crn.hessian(**{**same, **change}, checkpoint=path)
     assert path.read_bytes() == whole
+
+
+@pytest.mark.parametrize("method", ["auto", "guided"])
+def test_a_checkpoint_of_an_earlier_guide_keeps_its_samples_and_extends(tmp_path, method):
+    path = shutil.copy(SAMPLES / f"{method}-checkpoint-1.npz", tmp_path / "run")
+    with np.load(path) as saved:
+        stored = saved["mean"][3:6]
+    same = CASE.hessian(method=method, samples=500, checkpoint=path)
+    assert same.value[np.triu_indices(2)].tolist() == stored.tolist()
+    extended = CASE.hessian(method=method, samples=3000, checkpoint=path)
+    assert (extended.samples, extended.method) == (3000, "guided")
+    assert_orders(extended, CASE.exact, 0.01)
+
+
+def test_a_checkpoint_of_a_method_that_had_fallen_back_goes_on_with_that_one(tmp_path):
+    """`guided` once became the likelihood ratio where the state triggers an event."""
+    path = shutil.copy(SAMPLES / "fallen-back-checkpoint-1.npz", tmp_path / "run")
+    model = network({"X": 0}, {"-> X": "k"}, {"k": 1.2}, events=[crn.Event("X >= 3", {"X": 0})])
+    found = crn.gradient(model, "X", 1, method="guided", samples=900, checkpoint=path)
+    whole = crn.gradient(model, "X", 1, method="likelihood-ratio", samples=900, seed=7)
+    assert found.method == "likelihood-ratio"
+    np.testing.assert_allclose(found.value, whole.value, rtol=1e-9)
 
 
 def test_a_damaged_or_newer_checkpoint_is_refused_and_kept(write, tmp_path):

@@ -131,9 +131,9 @@ def test_the_cache_spares_a_second_command_from_compiling_and_mends_itself(tmp_p
     smallest = min(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-9])
     mended, second = (python(*line.split(), **settings) for _ in range(2))
-    # Loading a kernel that inverts a matrix lowers one inverse, to have JAX load its library.
-    kernels = re.compile(r"Finished jaxpr to MLIR module conversion jit\((?!inv)")
-    assert [len(kernels.findall(run.stderr)) for run in (first, mended, second)] == [4, 1, 0]
+    kernels = re.compile("Finished jaxpr to MLIR module conversion")
+    counts = [len(kernels.findall(run.stderr)) for run in (first, mended, second)]
+    assert counts == [4, 1, 0]
     assert "Method: guided" in first.stdout == mended.stdout == second.stdout
 
 

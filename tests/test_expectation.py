@@ -1,6 +1,6 @@
 """Estimates inside JAX programs."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,13 @@ from tests.helpers import (
     assert_within,
     birth_death_mean,
     derivatives_of,
+    few_samples,
     network,
     slow_but,
 )
 
 CASE = CASES["birth_death_square"]
-F = crn.expectation(BIRTH_DEATH, "X^2", time=3, samples=1024)
+F = crn.expectation(BIRTH_DEATH, "X^2", time=3, samples=1024, method="tree")  # quick to compile
 THETA = {"b": 4.0, "d": 0.5}
 KEYS = jax.random.split(jax.random.key(0), 64)
 
@@ -67,10 +68,55 @@ def test_a_hessian_taken_from_outside_a_scan():
     assert_within(matrix, errors()[2], CASE.exact[2])
 
 
+@few_samples
+@pytest.mark.parametrize("order", slow_but([1, 2], 1))
+def test_the_default_is_guided_and_stays_right_at_rates_that_are_zero_or_tiny(order):
+    laws = {"-> X": "b", "2 X ->": "a*X*(X - 1)", "X ->": "d*X/(1 + h*X)"}
+    model = network({"X": 3}, laws, {"b": 4.0, "a": 0.1, "d": 0.5, "h": 0.1})
+    f = crn.expectation(model, "X", 2, samples=256)
+
+    def of_values(theta, key):
+        return f(dict(zip("bad", theta, strict=True)), key)
+
+    derivative = jax.grad(of_values) if order == 1 else jax.hessian(of_values)
+    over_keys = jax.jit(jax.vmap(derivative, (None, 0)))
+    for theta in ([6, 0.2, 0.3], [4, 0, 0.5], [4, 0.1, 1e-9]):
+        values = dict(zip("bad", theta, strict=True))
+        verb = partial([crn.gradient, crn.hessian][order - 1], model, "X", 2, wrt=list("bad"))
+        exact = verb(method="exact", parameters=values).value
+        found = np.asarray(over_keys(jnp.array(theta), KEYS), float)
+        errors = found.std(axis=0, ddof=1) / np.sqrt(len(KEYS))
+        assert_within(found.mean(axis=0), errors, exact, errors=4.5, slack=1e-5)
+        by_tree = verb(method="tree", samples=256 * len(KEYS), parameters=values, seed=0).stderr
+        assert errors.flat[0] < by_tree.flat[0] / 3
+        assert np.linalg.norm(errors) < 0.05 * np.linalg.norm(exact)
+
+
+def test_a_gradient_in_many_weights_needs_memory_only_in_proportion():
+    """Their pairs alone would take 4 GB. The weights act only through their mean."""
+    count = 2**15
+    laws = {"-> X": lambda x, p: 4 * jnp.tanh(p["w"]).mean() / np.tanh(1), "X ->": "0.5*X"}
+    model = network({"X": 3}, laws, {"w": np.ones(count)})
+    f = crn.expectation(model, "X", 3, samples=4096)
+    compiled = jax.jit(jax.grad(f)).lower({"w": jnp.ones(count)}, KEYS[0]).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2000 * 8 * count
+    found = compiled({"w": jnp.ones(count)}, KEYS[0])["w"]
+    exact = 2 * (1 - np.exp(-1.5)) * 4 * (1 - np.tanh(1) ** 2) / np.tanh(1) / count
+    # Each of the four pairs of a sample survives with a chance of about a half.
+    np.testing.assert_allclose(found, exact, rtol=4 * 0.5 / np.sqrt(4096))
+
+
+def test_placeholder_values_at_which_nothing_can_be_simulated_do_no_harm():
+    model = BIRTH_DEATH.replace(parameters={"b": -1.0})
+    found = jax.grad(crn.expectation(model, "X^2", 3, samples=1024))(THETA, KEYS[0])
+    assert_within(np.array([found["b"], found["d"]]), 8 * errors()[1], CASE.exact[1])
+
+
 def test_a_value_is_that_of_the_same_samples_in_mean():
     same = crn.mean(BIRTH_DEATH, "X^2", 3, samples=1024, seed=5).value
     for key in (5, jax.random.key(5), jax.random.PRNGKey(5)):
         assert F(THETA, key) == pytest.approx(same, rel=1e-6)
+    assert crn.expectation(BIRTH_DEATH, "X^2", 3)(THETA, 5) == pytest.approx(same, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", slow_but(["tree", "guided"], "tree"))

@@ -41,7 +41,7 @@ AFFORDABLE = {
         "sir": 20_000,
     },
     "likelihood-ratio": {name: 600_000 for name in EXACT if "gene" not in name},
-    "guided": {name: 8000 for name in EXACT if name != "gene_zero_rate"},
+    "guided": dict.fromkeys(EXACT, 8000),
     "finite-difference": {name: 100_000 for name in EXACT if name != "toggle"} | {"gene": 3000},
 }
 QUICK = {"tree": EXACT, "poisson-path": ["birth_death_square", "pure_death", "sir"]}
@@ -80,7 +80,7 @@ def test_auto_converges_with_no_tuning(name):
     assert found.converged
     assert case.norm(found.stderr) <= 0.01 * case.norm(found.value)
     assert case.norm(found.value - case.exact[2]) < 0.03 * case.norm(case.exact[2])
-    assert found.method == ("tree" if name == "gene_zero_rate" else "guided")
+    assert found.method in (["guided"] if "gene" in name else ["guided", "exact"])
 
 
 def test_the_papers_pairing_would_fail():
@@ -171,10 +171,9 @@ def test_sampling_reactions_by_importance_is_unbiased():
     assert_orders(found, case.exact, 0.02)
 
 
-@pytest.mark.parametrize("method", ["likelihood-ratio", "guided"])
-def test_the_likelihood_ratio_refuses_a_rate_of_zero_by_name(method):
+def test_the_likelihood_ratio_refuses_a_rate_of_zero_by_name():
     with pytest.raises(crn.ModelError, match="not valid for 'gp':"):
-        CASES["gene_zero_rate"].hessian(method=method, samples=100, seed=0)
+        CASES["gene_zero_rate"].hessian(method="likelihood-ratio", samples=100, seed=0)
 
 
 def test_a_square_of_zero_is_valid_for_a_gradient_and_not_for_a_hessian():

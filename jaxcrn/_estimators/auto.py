@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _COMPILING = 3e8  # about the work that a guide's kernels are worth
 _FIRST_GUIDE = 2e7  # about the least work that making and using a guide comes to
 _LEEWAY = 6  # how many times its forecast the master equation may come to
+_QUICK = 4e8  # work for which it is tried before the dearer guides
 _FEW_SPECIES = 4
 _MOST_SCORED = 256  # parameters that one law reads
 
@@ -85,11 +86,20 @@ def _by_search(study: Study, search: "Search", rival: float) -> Plan | Solution 
     solving = (
         exact.work_for(study, search.seen.states) if study.may_solve and search.seen else np.inf
     )
-    search.improve(most=min(solving, rival) / 2)
-    sampling = min(search.work, rival)
-    if solving < sampling and (solution := exact.attempt(study, min(sampling, _LEEWAY * solving))):
-        return solution
+    allowed = min(rival, _LEEWAY * solving, _QUICK)
+    if solving < allowed:
+        search.improve(most=solving / 2)
+        if solving < search.work and (solution := exact.attempt(study, min(allowed, search.work))):
+            return solution
     search.improve(most=rival / 2)
+    # The forecast is rough, so a longer solve gets only a share of the work that it would save.
+    share = min(search.work, rival) / 4
+    if (
+        min(solving, allowed) < share / 2
+        and solving < share
+        and (solution := exact.attempt(study, share))
+    ):
+        return solution
     if not search.tried:
         return None
     trial = search.trial

@@ -45,7 +45,8 @@ class Exact(Method):
         guess = _states_needed(study)
         if guess > 2 * self.max_states:
             raise too_many(f"about {guess:.0e}")
-        found = solve(study.problem, study.inputs, self.max_states)
+        with single_threaded_blas():
+            found = solve(study.problem, study.inputs, self.max_states)
         if found is None:
             raise too_many("more")
         return Solution(self, *found)
@@ -54,7 +55,10 @@ class Exact(Method):
 def work_for(study: Study, states: np.ndarray) -> float:
     """About what it would take, by pilot states [path, time, entry], or infinity if too much."""
     needed = 2 * _span(study, states)
-    work = _work(study, needed)
+    # A distribution that travels many times its own width takes the solver many steps.
+    finals = states[:, -1]
+    travel = abs(finals.mean(axis=0) - study.inputs.state) / (finals.std(axis=0) + 1)
+    work = _work(study, needed) * (1 + (travel.max() / 4) ** 3)
     return work if needed <= Exact.max_states and work <= study.allowance.for_pilots else np.inf
 
 
@@ -89,7 +93,7 @@ def _work(study: Study, states: Any) -> Any:
     problem = study.problem
     stretches = 1 + (problem.times + len(problem.dynamics.instants)) / 8
     each = 400 * (3 + sum(problem.widths)) * np.maximum(states / 6000, 1)
-    return (4e6 + states * each) * stretches * (40 if problem.dynamics.thinned else 1)
+    return (5e6 + states * each) * stretches * (40 if problem.dynamics.thinned else 1)
 
 
 def _states_needed(study: Study) -> float:

@@ -91,7 +91,7 @@ class Guided(Estimator):
 
     def plan_from(self, search: "Search") -> Plan:
         study = search.study
-        sampler, guide, _ = search.best
+        sampler, guide, *_ = search.best
         on_host = study.problem.target.is_cpu and study.launcher.devices == 1
         return Plan(self, sampler.placed(on_host and not study.is_traced), guide, search.trial)
 

@@ -44,7 +44,9 @@ def _split(law: Law, dynamics: Dynamics, varied: set[str]) -> Split | None:
         return None
     whole = guarded(replace(law, propensity=activity), dynamics)
     # An activity may be negative where its constant is too, so its guard must stop that as well.
-    return Split(constant, Expr("piecewise", (*whole.args, ZERO)) if whole is not activity else whole)
+    return Split(
+        constant, Expr("piecewise", (*whole.args, ZERO)) if whole is not activity else whole
+    )
 
 
 def _unswitched(factor: Expr) -> list[Expr]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxcrn._arrays import gather_sums
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide import collocation, mesh
 from jaxcrn._estimators.guide.form import frame_of
@@ -20,7 +21,7 @@ from jaxcrn._estimators.guide.lattice import Stencil, Terms
 from jaxcrn._estimators.guide.mesh import Mesh
 from jaxcrn._estimators.guide.monomials import Monomials, monomials_of
 from jaxcrn._estimators.guide.polynomial import Pieces, Polynomial
-from jaxcrn._estimators.guide.readings import observations, propensities
+from jaxcrn._estimators.guide.readings import left_out, observations, propensities
 from jaxcrn._estimators.guide.trajectory import Stretch
 from jaxcrn._model.function import Function
 from jaxcrn._sampling.problem import Problem
@@ -131,7 +132,17 @@ class Expansion:
         np.add.at(found, (target, stencil.terms.rows), values)
         return found[:-1]
 
-    def solve(self, form: Polynomial) -> Pieces:
+    def _without_pairs(self, terms: np.ndarray, rare: np.ndarray) -> np.ndarray:
+        """The terms [node, term], less the derivatives of the laws that the score leaves out."""
+        rows = _stencil_of(self.problem).terms.rows
+        laws = _laws(self.problem)
+        rates = gather_sums(abs(terms[:, : len(rows)].T), rows, rows.max() + 1)[: len(laws[0])]
+        is_left_out = left_out(self.problem, self.inputs, rare, np.where(rates > 0, np.inf, 0))
+        dropped = is_left_out[np.concatenate(laws)[rows]].T & (rows >= len(laws[0]))
+        return np.where(np.pad(dropped, ((0, 0), (0, len(self.species)))), 0, terms)
+
+    def solve(self, form: Polynomial, rare: Any = None) -> Pieces:
+        """`rare` is that of the guide, which a form needs if it does not guide pairs."""
         problem = self.problem
         outputs = problem.times * problem.columns
         operators = [_operator_of(problem, degree) for degree in form.degrees]
@@ -151,6 +162,8 @@ class Expansion:
         for piece in reversed(range(pieces)):
             later = self._end(piece, later, form.monomials(0))
             terms = self._terms[piece, :3]
+            if not form.guides_pairs:
+                terms = self._without_pairs(terms, rare)
             back = {
                 degree: collocation.Step(_operator_of(problem, degree).generators(terms), *system)
                 for degree, system in systems.items()

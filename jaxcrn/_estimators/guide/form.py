@@ -7,7 +7,7 @@ Arrays at states are [..., piece, path]. A guide's own arrays have the piece fir
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -73,9 +73,15 @@ class Flow(NamedTuple):
 
 @dataclass(frozen=True)
 class Form(ABC):
-    """The static, hashable half of a guide."""
+    """The static, hashable half of a guide.
+
+    Attributes:
+        guides_pairs: Whether it serves the terms that the score leaves out. Those lead away from
+            the paths, where a guide of high degree may be far worse than none.
+    """
 
     problem: Problem
+    guides_pairs: bool = field(default=True, kw_only=True)
 
     @cached_property
     def frame(self) -> Frame:
@@ -103,6 +109,23 @@ class Form(ABC):
     @abstractmethod
     def value(self, pieces: Any, node: int, counts: Any, order: int) -> list[Any]:
         """At the start or the end of its pieces: [derivative, output, piece, path] by order."""
+
+
+@dataclass(frozen=True)
+class NoGuide(Form):
+    """Zero everywhere, which leaves the outputs themselves as the residual."""
+
+    label = "no guide"
+    work = 0.0
+    breadth = 1
+
+    def flow(self, pieces: Any, place: Any, counts: Any, rates: Any, order: int) -> Flow:
+        (zero,) = self.value(pieces, 0, counts, order)
+        return Flow([zero], [namespace(counts).zeros((len(rates), *zero.shape))])
+
+    def value(self, pieces: Any, node: int, counts: Any, order: int) -> list[Any]:
+        outputs = self.problem.times * self.problem.columns
+        return [namespace(counts).zeros((1, outputs, *counts.shape[1:]))]
 
 
 class Guide(NamedTuple):

@@ -4,6 +4,7 @@ A reaction whose propensity is zero, or which hardly ever fires, is left out of 
 the expected sum of the residuals still to come, it adds ∫ λ_k Δ_k U dt to the estimate, of which
 only the derivatives are wanted. One pair of paths, from x + ζ_k and from x, estimates that at a
 random time. The two share their random numbers, and a good guide leaves little in U to begin with.
+If the guide does not serve these terms, U is the expected output itself.
 """
 
 from typing import Any
@@ -17,12 +18,12 @@ from jaxcrn._engine import random
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._estimators.guide import residual
-from jaxcrn._estimators.guide.form import Form, Guide
+from jaxcrn._estimators.guide.form import Form, Guide, NoGuide
 from jaxcrn._estimators.guide.readings import (
     Reading,
     Readings,
     Start,
-    least_rate,
+    left_out,
     propensities,
     read_paths,
 )
@@ -111,9 +112,7 @@ class _Branch:
             scale = (units[terms.rows] * units[terms.columns])[terms.curvature_pair]
             curvatures = abs(self.at.curvatures) * scale[:, None]
             sizes = sizes + gather_sums(curvatures, terms.curvature_reaction, laws)
-        constant = score_of(problem, strict=False).constant_of[terms.kinetics.order]
-        least = xp.where(constant < 0, least_rate(self.inputs), 0)[:, None]
-        is_left_out = (self.at.rates <= least) | xp.append(self.guide.rare, False)[constant, None]
+        is_left_out = left_out(problem, self.inputs, self.guide.rare, self.at.rates)
         # A derivative that is not finite already shows in the residual.
         return xp.where(is_left_out & xp.isfinite(sizes), sizes, 0)
 
@@ -143,7 +142,8 @@ class _Branch:
     def _differences(self, wanted: Any) -> tuple[list[Any], Report]:
         """Δ_k U, and for a Hessian its gradient, for each path that is wanted."""
         xp = self.xp
-        form, inputs, visit = self.form, self.inputs, self.visit
+        inputs, visit = self.inputs, self.visit
+        form = self.form if self.form.guides_pairs else NoGuide(self.form.problem)
         # Wanted paths go first, with the two of a pair side by side.
         chosen = np.flatnonzero(wanted) if xp is np else xp.argsort(~wanted, stable=True)
         twice = xp.repeat(chosen, 2)

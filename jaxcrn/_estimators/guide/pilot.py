@@ -58,6 +58,7 @@ class Candidate(NamedTuple):
     sampler: GuidedSampler
     guide: Guide
     trial: Trial | None
+    has_pairs: bool = False
 
 
 class Pilot:
@@ -141,7 +142,7 @@ class Pilot:
             top = self.problem.rescaled(orders, study.inputs, study.logarithmic)[-1]
             hidden = np.nan_to_num(study.norm(top.std(axis=0), self.problem.order) ** 2, nan=np.inf)
             trial = trial._replace(variance=max(trial.variance, hidden), hidden=hidden)
-        return Candidate(sampler, guide, trial)
+        return Candidate(sampler, guide, trial, in_pairs > 0)
 
 
 @dataclass(frozen=True)

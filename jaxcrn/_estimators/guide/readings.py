@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcrn._arrays import namespace
+from jaxcrn._arrays import by_row, namespace
 from jaxcrn._engine import pool, random
 from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.lane import Stride, Tally
@@ -118,6 +118,14 @@ def read_paths(
 def least_rate(inputs: Inputs) -> Any:
     """At or below this, the score leaves out a law that has no rate constant of its own."""
     return _FEWEST_FIRINGS / inputs.times[-1]
+
+
+def left_out(problem: Problem, inputs: Inputs, rare: Any, rates: Any) -> Any:
+    """Flags those of the propensities [law, ...] that the score takes not to depend on θ."""
+    xp = namespace(rare, rates)
+    constant = score_of(problem, strict=False).constant_of[problem.terms.kinetics.order]
+    least = xp.where(constant < 0, least_rate(inputs), 0)
+    return (rates <= by_row(least, rates)) | by_row(xp.append(rare, False)[constant], rates)
 
 
 def at_outputs(inputs: Inputs, mesh: Mesh, paths: Readings) -> Any:

@@ -16,7 +16,13 @@ from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide import mesh
 from jaxcrn._estimators.guide.form import Form, Guide
-from jaxcrn._estimators.guide.readings import Propensities, Readings, observations, propensities
+from jaxcrn._estimators.guide.readings import (
+    Propensities,
+    Readings,
+    left_out,
+    observations,
+    propensities,
+)
 from jaxcrn._sampling.problem import Orders, Problem
 from jaxcrn._sampling.score import score_of
 
@@ -43,6 +49,12 @@ class _Sums(NamedTuple):
 def weigh(form: Form, guide: Guide, inputs: Inputs, paths: Readings, order: int) -> list[Any]:
     """One sample for each path, [derivative, output, path] for each order."""
     at = propensities(form.problem, inputs.theta, paths.inside.state, paths.inside.time)
+    if order and not form.guides_pairs:
+        terms = form.problem.terms
+        counts = ~left_out(form.problem, inputs, guide.rare, at.rates)
+        at = at._replace(slopes=at.slopes * counts[terms.slope_reaction])
+        if order == 2:
+            at = at._replace(curvatures=at.curvatures * counts[terms.curvature_reaction])
     return _weigh(_Weigher(form, guide, inputs, paths, at, order))
 
 

@@ -105,5 +105,7 @@ class GuidedSampler(Sampler):
             expansion = Expansion(form.inner.problem, inputs, path, on)
             tuning = tuning._replace(pieces=thresholds.solve(form, expansion, steps))
         elif path and isinstance(form, Polynomial):
-            tuning = tuning._replace(pieces=Expansion(problem, inputs, path, on).solve(form))
+            tuning = tuning._replace(
+                pieces=Expansion(problem, inputs, path, on).solve(form, tuning.rare)
+            )
         return tuning, Report.empty(inputs)

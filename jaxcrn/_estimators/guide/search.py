@@ -6,16 +6,18 @@ work is counted and never timed, so a seed makes the same choice on any machine.
 """
 
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcrn._estimators.guide import ladder, mesh, readings, regression, residual, trajectory
 from jaxcrn._estimators.guide.basis import Fitted
-from jaxcrn._estimators.guide.form import Guide
+from jaxcrn._estimators.guide.form import Form, Guide
 from jaxcrn._estimators.guide.ladder import Ladder, Settings
 from jaxcrn._estimators.guide.mesh import Mesh
 from jaxcrn._estimators.guide.pilot import Candidate, Paths, Pilot
+from jaxcrn._estimators.guide.polynomial import Polynomial
 from jaxcrn._estimators.guide.series import Series
 from jaxcrn._sampling.method import Trial, best_size
 from jaxcrn._sampling.study import Study
@@ -140,15 +142,27 @@ class Search:
         held_out = pilot.run(on, pilot.count_for(min(pilot.left / 8, 1e8), 256))
         self.seen = self.seen or held_out
         last = self._keep(pilot.judge(first, series.solve(first), held_out))
+
+        def attempt(form: Form) -> Generator[float, None, Candidate | None]:
+            work = series.work(form) + pilot.weighing(form, on, held_out.size)
+            if not self._repays(work):
+                return None
+            yield work
+            return self._keep(pilot.judge(form, series.solve(form), held_out))
+
         for forms in series.higher():
-            before = last
+            below = last
             for form in forms:
-                work = series.work(form) + pilot.weighing(form, on, held_out.size)
-                if not self._repays(work):
+                form = replace(form, guides_pairs=last.sampler.form.guides_pairs)
+                if (found := (yield from attempt(form))) is None:
                     return
-                yield work
-                last = self._keep(pilot.judge(form, series.solve(form), held_out))
-                if not self._noise(last) < self._noise(before) / 4:
+                noise, variance = self._gains(found, below)
+                # If the guide has gained and its derivatives have not, the pairs may be to blame.
+                if found.has_pairs and isinstance(form, Polynomial) and noise > 1 and variance < 4:
+                    other = replace(form, guides_pairs=not form.guides_pairs)
+                    found = min(found, (yield from attempt(other)) or found, key=self._projected)
+                last = found
+                if noise < 4:
                     return  # the series does not converge here
 
     def _finals(self) -> Any:
@@ -156,10 +170,16 @@ class Search:
         paths = self.scout()
         return readings.at_outputs(self.study.inputs, paths.mesh, paths.joined())
 
-    def _noise(self, candidate: Candidate) -> float:
-        """The variance of the mean, which shows how near the guide itself is to the truth."""
-        assert candidate.trial
-        return float(self.study.split(candidate.trial.moments).orders[0].variance.sum())
+    def _gains(self, new: Candidate, old: Candidate) -> tuple[float, float]:
+        """How many times less variance the mean has, and the highest order.
+
+        The first shows how near the guide itself is to the truth.
+        """
+        assert new.trial and old.trial
+        means = [
+            self.study.split(t.moments).orders[0].variance.sum() for t in (old.trial, new.trial)
+        ]
+        return np.nan_to_num(np.divide(*means)), np.divide(old.trial.variance, new.trial.variance)
 
     def _fitted(self) -> _Steps:
         pilot, settings = self.pilot, self.settings

@@ -19,6 +19,7 @@ from jaxcrn._estimators.guide.trajectory import Stretch
 
 _MOST_MONOMIALS = {2: 12_000, 3: 600}  # by degree
 _MOST_PIECES = 1024
+_AMPLE_PIECES = 96
 
 
 class Series:
@@ -45,7 +46,7 @@ class Series:
             problem, quantities, self._inputs, finals()
         )
         self._expanded = quantities if quantities and self._steps else problem
-        pieces = settings.pieces or (48 if self._steps else 24)
+        pieces = settings.pieces or (48 if self._steps else int(np.clip(pilot.steps / 8, 12, 24)))
         self._start = mesh.graded(knots, pieces, pilot.steps / knots[-1])
 
     @cached_property
@@ -77,6 +78,10 @@ class Series:
         inner = Polynomial(self._expanded, degrees[: min(problem.order, 1) + 1], is_inner=True)
         return Smoothed(problem, inner)
 
+    @property
+    def _is_cheap_to_solve(self) -> bool:
+        return len(frame_of(self._problem).species) <= 16
+
     @cached_property
     def mesh(self) -> Mesh:
         """By error control, unless that makes weighing far dearer than the path, or too large."""
@@ -88,6 +93,12 @@ class Series:
         fitting = MOST_NUMBERS / 4 / _polynomial(self.first).size
         most = int(min(max(pilot.path_work / each, 64), room, fitting, _MOST_PIECES))
         most = max(0 if self._settings.pieces else most, len(start.lengths))
+        if self._settings.pieces is None and self._is_cheap_to_solve:
+            # Reading a dear path more often costs next to nothing, and averages its fast noise.
+            pieces = min(pilot.path_work / each / 8, _AMPLE_PIECES, most)
+            start = mesh.refined(
+                start, np.ones(len(start.lengths)), int(max(pieces, len(start.lengths)))
+            )
         arguments = self._path, start, most, pilot.left / 4, bool(self._steps)
         on, work = controlled_mesh(self._expanded, self._inputs, *arguments)
         pilot.spend(work)
@@ -114,7 +125,7 @@ class Series:
         self._pilot.spend(self.work(form))
         if isinstance(form, Smoothed) and self._steps:
             return thresholds.solve(form, self._expansion, self._steps)
-        return self._expansion.solve(_polynomial(form))
+        return self._expansion.solve(_polynomial(form), self._pilot.rare)
 
 
 def _polynomial(form: Any) -> Polynomial:

@@ -41,7 +41,7 @@ def solve(
     if reason := refusal(problem.dynamics):
         raise ModelError(reason)
     units = problem.units(inputs)
-    states = StateSet(problem, inputs)
+    states = StateSet(problem, inputs, spend)
     stages = [np.diag(units)]
     if problem.order > 0:
         # While the set grows, one irregular direction in θ stands in for all of them.
@@ -49,7 +49,7 @@ def solve(
         stages.insert(0, (units * irregular / len(units))[None])
     for directions in stages:
         while True:
-            values, leaks = _Equation(problem, states, directions, max_states, spend).run()
+            values, leaks = _Equation(problem, states, directions, max_states).run()
             if sum(leak.amounts.sum() for leak in leaks) <= _LEAK:
                 break
             if states.inside.sum() >= max_states:
@@ -77,10 +77,13 @@ class _Equation:
     """The rows are the distribution, its derivative along each direction, and along each pair."""
 
     def __init__(
-        self, problem: Problem, states: StateSet, directions: np.ndarray, max_states: int, spend: Callable[[float], None]
+        self,
+        problem: Problem,
+        states: StateSet,
+        directions: np.ndarray,
+        max_states: int,
     ) -> None:
         self.max_states = max_states
-        self.spend = spend
         self.problem = problem
         self.states = states
         self.directions = directions
@@ -232,4 +235,4 @@ class _Equation:
                 flow.Drive(target, first[b], 1 + a),
                 flow.Drive(target, matrix(curvatures @ reactions[terms.curvature_reaction]), 0),
             ]
-        return flow.System(matrix(exits.rates), drives, self.spend)
+        return flow.System(matrix(exits.rates), drives, self.states.spend)

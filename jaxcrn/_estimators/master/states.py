@@ -1,5 +1,6 @@
 """A growing set of states, and the transitions out of them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,8 @@ def _observed(problem: Problem, shared: Any, states: jax.Array) -> jax.Array:
 class StateSet:
     """States are numbered as they are met. Those not yet `inside` are the edge, and absorb."""
 
-    def __init__(self, problem: Problem, inputs: Inputs) -> None:
+    def __init__(self, problem: Problem, inputs: Inputs, spend: Callable[[float], None]) -> None:
+        self.spend = spend
         self.problem = problem
         self.inputs = inputs
         self.states = np.zeros((0, len(inputs.state)))
@@ -98,6 +100,7 @@ class StateSet:
         shared = self.inputs.theta, np.asarray(time, np.float64)
         padding = np.tile(self.inputs.state, (size - len(states) % size, 1))
         padded = np.concatenate([states, padding])
+        self.spend(len(padded) * (600 + 30 * targets) + 10 * len(self))
         run = executable(function, self.problem, shared, padded[:size], 1)
         with our_settings():
             parts = [run(shared, chunk) for chunk in padded.reshape(-1, size, states.shape[1])]
