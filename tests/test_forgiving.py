@@ -70,8 +70,13 @@ def test_required_attributes_get_their_usual_defaults_and_one_note(load, text):
         FULL.replace('id="cell"', 'id="cell" outside="lab"'),
         FULL.replace('id="h"', 'id="h" constant="true"'),
         FULL.replace('id="A"', 'id="A" charge="2" substanceUnits="my units"'),
+        FULL.replace("LocalParameters", "Parameters").replace("localParameter", "parameter"),
+        FULL.replace(' compartment="cell"', "").replace('id="R" ', ""),
+        FULL.replace("level=", f"{LAYOUT.replace('layout', 'fbc')} level="),
+        LEVEL_2.replace("<kineticLaw>", '<kineticLaw substanceUnits="substance" timeUnits="time">'),
+        LEVEL_2.replace("<ci> k </ci>", '<cn xmlns:s="urn:sbml" s:units="per_second"> 2 </cn>'),
     ],
-    ids=range(15),
+    ids=range(20),
 )
 def test_a_fault_that_leaves_no_doubt_does_not_stop_a_load(load, text):
     assert rates(load(text)) == [18]
@@ -123,6 +128,16 @@ def test_a_rate_rule_in_time_is_the_function_that_solves_it(load, slope):
 
     exact = solve_ivp(derivative, (0, 4), [2, 1], t_eval=times, rtol=1e-9, atol=1e-10).y[0]
     np.testing.assert_allclose([rates(model, time)[0] for time in times], exact, rtol=1e-6)
+
+
+def test_rate_rules_for_a_volume_and_a_species_start_where_the_file_says(load):
+    model = load(
+        "compartment V = 2*w; V' = mu*V; species A in V = 3, $L in V = 4; L' = -L\n"
+        "A => ; V*A*A*L; w = 1; mu = 0.5",
+        system_size=1,
+    )
+    assert (model.species, model.replace(parameters={"w": 2}).species) == ({"A": 6}, {"A": 12})
+    assert rates(model, 2) == pytest.approx([6**2 / (2 * np.e) * 4 * np.exp(-2)])
 
 
 @pytest.mark.slow

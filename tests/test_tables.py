@@ -175,6 +175,7 @@ def test_names_stay_text_in_a_written_table_and_are_read_back(tmp_path):
     crn.simulate(model, [1, 2], 2, output=tmp_path / "paths.csv")
     header = pd.read_csv(tmp_path / "paths.csv").columns.tolist()
     assert header[2:] == [f"'{name}" for name in names[:4]] + names[4:]
+    (tmp_path / "paths.csv").write_text((tmp_path / "paths.csv").read_text().lower())
     table = read_table(tmp_path / "paths.csv", names)
     assert {name: values[0] for name, values in table.values.items()} == model.species
 

@@ -24,7 +24,7 @@ _CHANGES = ("setParameter", "setConcentration", "addConcentration", "setVolume",
 
 
 def read_bngl(text: str, options: Options) -> Draft:
-    model, actions = _model_and_actions(text)
+    model, actions = _model_and_actions(text.replace("\u00a0", " "))
     generating = next((line for line in actions if line.startswith("generate_network")), "")
     limits = ", ".join(["overwrite=>1", *(found[0] for found in _LIMIT.finditer(generating))])
     draft = read_net(_generated([*model, f"generate_network({{{limits}}})"]), options)

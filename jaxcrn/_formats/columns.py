@@ -87,7 +87,7 @@ def _clocks(header: list[str], names: Collection[str]) -> list[int]:
 def _measurement(title: str, names: Collection[str]) -> Role | None:
     if title not in names:  # an apostrophe keeps a spreadsheet from taking a name for a formula
         title = title.removeprefix("'")
-    bare = title if title in names else _DECORATION.sub("", title)
+    bare = title if _meant(title, names) else _DECORATION.sub("", title)
     if name := _meant(bare, names):
         return Role("value", name)
     if name := _meant(_ERROR_SUFFIX.sub("", bare), names):

@@ -22,6 +22,7 @@ _COUNT = re.compile(
     r"|(n|num|number)[ _]?(of[ _])?cells|cells?[ _]?counts?",
     re.I,
 )
+_PLURALS = ("cells", "samples", "number")  # which may head a label or a count
 _FEWEST_BINS = 4
 
 
@@ -59,7 +60,7 @@ def check_label(
         numbers_the_rows = all(_could_be_labels(labels[rows]) for rows in at_each_time)
         is_fractional = np.any(np.nan_to_num(labels) % 1)
         has_bins = max(map(len, at_each_time)) >= _FEWEST_BINS
-        if is_fractional or (title.lower().endswith("s") and has_bins and not numbers_the_rows):
+        if is_fractional or (title.lower() in _PLURALS and has_bins and not numbers_the_rows):
             raise _histogram(title)
 
 

@@ -26,6 +26,10 @@ _IDLE = {
     "localParameter": {"constant"},
     "modifierSpeciesReference": {"constant", "stoichiometry"},
 }
+# Attributes that only repeat the default, in a level that does not have them.
+_REDUNDANT = {("kineticLaw", "substanceUnits", "substance"), ("kineticLaw", "timeUnits", "time")}
+_OPTIONAL_PACKAGES = re.compile(rf"{_LEVEL_3}version\d/(fbc|groups|layout|render)/")
+_LOCAL = {"listOfParameters": "listOfLocalParameters", "parameter": "localParameter"}
 _TRUTHS = {name for values in _DEFAULTS.values() for name in values} - _DEFAULTS["unit"].keys()
 
 
@@ -40,6 +44,13 @@ class Repairs:
         self.defaults: dict[str, None] = {}
         self._level = ("", "")
         self._dropped: set[str] = set()  # the prefixes of packages that this level cannot have
+        self._compartments: list[str] = []
+        self._unnamed = 0
+
+    def renamed(self, tag: str, is_in_a_law: bool) -> str:
+        """A law's own parameters have other tags in Level 3 than before it."""
+        names = _LOCAL if self._level[0] == "3" else {new: old for old, new in _LOCAL.items()}
+        return names.get(tag, tag) if is_in_a_law else tag
 
     def mended(self, tag: str, given: dict[str, str]) -> dict[str, str]:
         if tag.rpartition(":")[2] == "sbml":
@@ -48,10 +59,14 @@ class Repairs:
         attributes = {
             name: value.strip().lower() if name in _TRUTHS else value
             for name, value in given.items()
-            if name not in _IDLE.get(tag, ()) and not self._is_dropped(name)
+            if name not in _IDLE.get(tag, ())
+            and not self._is_dropped(name)
+            and (tag, name, value) not in _REDUNDANT
+            and not (tag == "cn" and name.endswith(":units"))
         }
         if tag == "math":
             return {"xmlns": _MATHML, **attributes}
+        attributes = self._identities(tag, attributes) | attributes
         if self._level[0] != "3":
             if tag == "speciesReference":
                 attributes.pop("constant", None)
@@ -62,6 +77,17 @@ class Repairs:
         missing = {name: value for name, value in defaults.items() if name not in attributes}
         self.defaults |= dict.fromkeys(missing)
         return attributes | missing
+
+    def _identities(self, tag: str, given: dict[str, str]) -> dict[str, str]:
+        """A reaction needs no id of the author's, nor a species the only compartment's."""
+        if tag == "compartment":
+            self._compartments.append(given.get("id", given.get("name", "")))
+        if tag == "species" and len(self._compartments) == 1:
+            return {"compartment": self._compartments[0]}
+        if tag == "reaction" and "id" not in given and self._level[0] != "1":
+            self._unnamed += 1
+            return {"id": f"_reaction{self._unnamed}"}
+        return {}
 
     def _is_dropped(self, attribute: str) -> bool:
         prefix, _, rest = attribute.partition(":")
@@ -78,6 +104,9 @@ class Repairs:
         if level != "3":
             declared = (name for name, uri in given.items() if uri.startswith(_LEVEL_3))
             self._dropped = {name[6:] for name in declared if name.startswith("xmlns:")}
+        else:
+            optional = (name for name, uri in given.items() if _OPTIONAL_PACKAGES.match(uri))
+            given = {f"{name[6:]}:required": "false" for name in optional if name[6:]} | given
         if tag != "sbml" or (found and found[1] != level):
             return given
         suffix = "" if level == "1" or self._level == ("2", "1") else f"/version{version}"

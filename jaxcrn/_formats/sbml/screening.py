@@ -37,6 +37,7 @@ class _Open:
     begin: int
     attributes: dict[str, str]
     is_decoration: bool
+    new_tag: str
     children: int = 0
 
 
@@ -76,26 +77,32 @@ class _Screen:
             advice = ": export it as SBML" if name == "COPASI" else ""
             raise ModelError(f"it is XML with the root <{name}>, not SBML{advice}")
         begin = self._parser.CurrentByteIndex
-        self._path.append(_Open(name, begin, attributes, is_decoration))
-        if not is_decoration and (mended := self.repairs.mended(tag, attributes)) != attributes:
+        is_in_a_law = any(outer.name == "kineticLaw" for outer in self._path[-2:])
+        new_tag = tag if is_decoration else self.repairs.renamed(tag, is_in_a_law)
+        self._path.append(_Open(name, begin, attributes, is_decoration, new_tag))
+        mended = attributes if is_decoration else self.repairs.mended(new_tag, attributes)
+        if (new_tag, mended) != (tag, attributes):
             end = self._end_of_tag(begin)
             text = "".join(f" {key}={quoteattr(value)}" for key, value in mended.items())
             closing = "/>" if self._data[end - 2 : end] == b"/>" else ">"
-            self._edits.append((begin, end, f"<{tag}{text}{closing}".encode()))
+            self._edits.append((begin, end, f"<{new_tag}{text}{closing}".encode()))
 
     def _end_of_tag(self, begin: int) -> int:
         tag = _START_TAG.match(self._data, begin)
         assert tag  # as the parser has just read it
         return tag.end()
 
-    def _end(self, _: str) -> None:
+    def _end(self, tag: str) -> None:
         element = self._path.pop()
-        if not element.is_decoration:
+        if not element.is_decoration and element.new_tag == tag:
             return
         inside = self._end_of_tag(element.begin)
         is_empty = self._data[inside - 2 : inside] == b"/>"
         here = inside if is_empty else self._parser.CurrentByteIndex
-        if self._path[-1].is_decoration:
+        if not element.is_decoration:
+            if not is_empty:
+                self._edits.append((here, self._end_of_tag(here), f"</{element.new_tag}>".encode()))
+        elif self._path[-1].is_decoration:
             self._check_annotation(element, inside, here)
         elif self._path[-1].name != "functionDefinition":  # which may say that it is a random draw
             self._edits.append((element.begin, here if is_empty else self._end_of_tag(here), b""))
