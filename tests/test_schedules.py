@@ -132,7 +132,8 @@ def test_a_series_is_its_interpolation_and_stays_under_its_ceiling(times, kind, 
         # Of a function of time that is no switch, a window can span several knots.
         shifted = series._formula(resolve(parse("time + 0*sin(time)"), []))
         ceilings = intervals.upper_bound(shifted, {}.get, at[:-8], at[8:], np.float64)
-    assert np.all(ceilings >= np.lib.stride_tricks.sliding_window_view(expected, 9).max(axis=1))
+    highest = np.lib.stride_tricks.sliding_window_view(expected, 9).max(axis=1)
+    assert np.all(np.asarray(ceilings) >= highest)
 
 
 comparisons = st.builds(
