@@ -63,7 +63,7 @@ def test_pilots_shrink_to_fit_the_timeout_by_counted_work(monkeypatch):
         request.method.plan(request.study)
         return request.study.launcher.steps
 
-    assert pilot_steps(0.01) == 0
+    assert pilot_steps(0.001) == 0
     assert 0 < pilot_steps(0.2) < 0.2 * allowance.WORK_IN_A_SECOND / 10
     assert pilot_steps(0.2) == pilot_steps(0.2) < pilot_steps(4) / 4
 

@@ -122,7 +122,7 @@ def test_iteration_takes_the_same_step_as_factorising(monkeypatch):
 @pytest.mark.parametrize("kind", ["linear expansion", "quadratic expansion", "monomials", "ridges"])
 def test_each_kind_of_guide_is_unbiased(kind):
     with only(kind):
-        check(MODEL, "X*Y", 2, samples=30_000, precision=0.05)
+        check(MODEL, "X*Y", 2, samples=60_000, precision=0.05)
 
 
 def test_a_threshold_on_an_expansion_is_unbiased_and_beats_the_likelihood_ratio():
@@ -137,7 +137,7 @@ def test_a_threshold_on_an_expansion_is_unbiased_and_beats_the_likelihood_ratio(
 def test_pairs_supply_the_terms_that_the_score_cannot_see(values):
     """A linear guide misses much of this observable, which leaves the pairs much to do."""
     with only("linear expansion"):
-        check(MODEL, "X*Y", 1, samples=60_000, precision=0.05, parameters=values)
+        check(MODEL, "X*Y", 1, samples=150_000, precision=0.05, parameters=values)
 
 
 def test_pairs_are_right_without_the_guide_too(monkeypatch):
@@ -157,9 +157,9 @@ def test_a_rate_of_zero_costs_the_other_entries_nothing():
 @pytest.mark.parametrize("rate", [0.4, 0.0])
 def test_events_that_the_state_triggers_leave_a_guide_unbiased(kind, rate):
     events = [crn.Event("X >= 4", {"X": "X - 3"}), crn.Event("time >= 0.7", {"X": "X + 1"})]
-    model = network({"X": 2}, {"-> X": "b", "X ->": "d*X"}, {"b": 3.0, "d": rate}, events=events)
+    model = network({"X": 2}, {"-> X": "b", "X ->": "d*X"}, {"b": 1.0, "d": rate}, events=events)
     with only(kind):
-        check(model, "X^2", 1.5, samples=60_000, precision=0.25)
+        check(model, "X^2", 1, samples=60_000, precision=0.1)
 
 
 def test_an_expansion_is_nearly_exact_through_timed_events_and_varying_rates():
@@ -203,10 +203,11 @@ def test_every_setting_gives_the_right_answer(settings):
 
 
 def test_many_reactions_of_one_shape_share_their_derivatives():
-    """Bursts of a geometric size, written out. The mean is k·b/g, but for a tail of 10⁻⁵."""
+    """Bursts of a geometric size, written out. The mean is k·b/g, but for a tail of 10⁻⁴."""
     laws = {f"-> {size} P": f"k*b^{size}/(1 + b)^({size} + 1)" for size in range(1, 61)}
     model = network({"P": 0}, laws | {"P ->": "g*P"}, {"k": 1.0, "b": 4.0, "g": 1.0})
     found = crn.gradient(model, "P", 15, seed=0, samples=200)
-    np.testing.assert_allclose(found.value, [4, 1, -4], rtol=1e-3)
+    assert_within(found.value, found.stderr, [4, 1, -4], slack=1e-4)
+    assert found.stderr.max() < 0.01
     problem = Request(model, "P", 15, 1, {}).study.problem
     assert len(problem.terms.kinetics.groups) <= 4

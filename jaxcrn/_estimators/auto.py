@@ -77,7 +77,7 @@ class Auto(Method):
 
 
 def _by_search(study: Study, search: "Search", rival: float) -> Plan | Solution | None:
-    """A guide or the master equation, unless the `rival` work, or else `tree`, is to be preferred."""
+    """A guide or the master equation. None if the `rival` work, or `tree`, is to be preferred."""
     if study.may_solve and len(study.problem.dynamics.species) <= _FEW_SPECIES:
         is_slight = exact.work_for(study, search.scout().states) < _FIRST_GUIDE
         if is_slight and (solution := exact.attempt(study, _LEEWAY * _FIRST_GUIDE)):

@@ -91,7 +91,8 @@ def attempt(study: Study, rival: float) -> Solution | None:
 def _work(study: Study, states: Any) -> Any:
     """In steps of a small network. The constants come from timings."""
     problem = study.problem
-    stretches = 1 + (problem.times + len(problem.dynamics.instants)) / 8
+    switches = problem.dynamics.switch_times(study.inputs.theta, study.inputs.times[-1])
+    stretches = 1 + problem.times / 8 + len(switches)
     each = 400 * (3 + sum(problem.widths)) * np.maximum(states / 6000, 1)
     return (5e6 + states * each) * stretches * (40 if problem.dynamics.thinned else 1)
 

@@ -33,8 +33,8 @@ def splits_of(dynamics: Dynamics, wrt: tuple[int, ...]) -> dict[int, Split]:
 def _split(law: Law, dynamics: Dynamics, varied: set[str]) -> Split | None:
     if not isinstance(law.propensity, Expr) or law.thinned:
         return None
-    constants = []
-    others = []
+    constants: list[Expr] = []
+    others: list[Expr] = []
     for factor in (part for whole in factors_of(law.propensity) for part in _unswitched(whole)):
         is_constant = factor.symbols and not (factor.uses_time or dynamics.state_read(factor))
         (constants if is_constant else others).append(factor)

@@ -192,7 +192,7 @@ class FunctionGroup(Group):
         """The rate as a function of just the entries of θ that are differentiated in."""
         source = np.full(len(theta), -1)
         source[self.varied] = range(len(self.varied))
-        # Whole arrays stand in runs, and slices of those are far cheaper to transpose than a gather.
+        # Whole arrays stand in runs, and slices are far cheaper to transpose than a gather.
         follows = np.where(
             source[1:] < 0, source[:-1] < 0, (source[:-1] >= 0) & (np.diff(source) == 1)
         )

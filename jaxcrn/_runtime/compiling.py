@@ -54,7 +54,7 @@ def executable(kernel: Kernel, static: Hashable, shared: Any, own: Any, devices:
 def staged(function: Kernel, static: Hashable, shared: Any, own: Any) -> Any:
     """Calls a kernel from code that may itself be traced, or may be running on the host.
 
-    On the host it is compiled by itself, and so is shared by every caller, whatever comes around it.
+    On the host it is compiled by itself, and so is shared by every caller.
     """
     if namespace(*jax.tree.leaves((shared, own))) is not np:
         return function(static, shared, own)

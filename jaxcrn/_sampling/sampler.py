@@ -65,7 +65,7 @@ class Sampler(ABC):
         return steps + _OVERHEAD + self.problem.outputs
 
     def placed(self, on_host: bool) -> "Sampler":
-        """The same, to run in NumPy around compiled loops or else to be traced, if it can do both."""
+        """The same, to run in NumPy around compiled loops or else to be traced, if it can."""
         return self
 
     def _least_for(self, jobs: float) -> int:
@@ -83,9 +83,11 @@ class Sampler(ABC):
 
     def summed(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:
         """The sum of the samples that `draw` gives, as a batch of one."""
-        draw = self.draw(tuning, inputs, keys, count)
-        sums = jax.tree.map(lambda x: sum_of_first(x, count), draw._replace(report=None))
-        return sums._replace(report=draw.report)
+        orders, observed, report, scores = self.draw(tuning, inputs, keys, count)
+        orders, observed, scores = jax.tree.map(
+            lambda x: sum_of_first(x, count), (orders, observed, scores)
+        )
+        return Draw(orders, observed, report, scores)
 
     def retune(self, tuning: Any, inputs: Inputs, key: Array) -> tuple[Any, Report]:
         """A tuning that suits other parameter values, made where the sampler runs."""

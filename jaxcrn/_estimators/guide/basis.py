@@ -97,8 +97,8 @@ class Fitted(Form):
         values = monomials.values(variables, spare=len(plain) + self.ridges)
         affine = _by_piece(values[: 1 + self.variables])
         if not isinstance(values, np.ndarray):
-            heights = jnp.swapaxes(basis.ridges @ affine, 0, 1).reshape(-1, *values.shape[1:])
-            return jnp.concatenate([values, plain, jax.nn.sigmoid(-heights)])
+            ridges = jnp.swapaxes(jax.nn.sigmoid(-basis.ridges @ affine), 0, 1)
+            return jnp.concatenate([values, plain, ridges.reshape(-1, *values.shape[1:])])
         # This is most of a guide's cost, so on the host it is done in place.
         values[monomials.size : self.size - self.ridges] = plain
         if self.ridges:
@@ -138,7 +138,7 @@ def generated(values: Any, rates: Any) -> Any:
 
 
 def near_values(coefficients: Any, values: Any) -> Any:
-    """From [piece, ..., function] to v at states and their neighbours, [piece, ..., 1 + jump, path]."""
+    """From [piece, ..., function] to v at and around states, [piece, ..., 1 + jump, path]."""
     near = coefficients.reshape(len(coefficients), -1, len(values)) @ _by_piece(values)
     return near.reshape(*coefficients.shape[:-1], *values.shape[2:])
 

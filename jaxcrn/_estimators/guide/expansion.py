@@ -68,7 +68,7 @@ class Expansion:
         self._terms = np.concatenate([*self._expanded_propensities()])
 
     def _whole(self, base: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """States with the guide's species at `counts`, and the rest as in `base` [entry, centre]."""
+        """States with the guide's species at `counts`, and the rest from `base` [entry, centre]."""
         states = np.repeat(base[:, None], counts.shape[1], axis=1)
         states[self.species] = counts
         return states
@@ -239,7 +239,7 @@ def controlled_mesh(
             return on, work
         work += each * len(on.lengths)
         errors, spread = Expansion(problem, inputs, path, on, trials=True).errors()
-        error = np.linalg.norm(errors)
+        error = float(np.linalg.norm(errors))
         has_stalled = not error < least / 2 and len(on.lengths) >= most
         if error < least:
             best, least = on, error

@@ -22,7 +22,7 @@ _PATHS = 64
 def one_reaction_on(
     problem: Problem, inputs: Inputs, paths: Readings, keys: np.ndarray
 ) -> Readings | None:
-    """Readings whose samples have the variance that short-lived states add, or None if none shows."""
+    """Readings whose samples have the variance that short-lived states add, if any show."""
     paths = paths.part(slice(_PATHS))
     inside = paths.inside
     stops = random.branch(keys[:_PATHS], 2**32 + np.arange(len(paths.place))[:, None])

@@ -142,7 +142,7 @@ class Guide(NamedTuple):
 
 
 def applied(matrices: Any, vectors: Any) -> Any:
-    """Each piece's own: from [piece, ..., column] and [column, piece, path] to [..., piece, path]."""
+    """By piece: from [piece, ..., column] and [column, piece, path] to [..., piece, path]."""
     xp = namespace(matrices, vectors)
     flat = matrices.reshape(len(matrices), -1, matrices.shape[-1])
     product = xp.swapaxes(flat @ xp.swapaxes(vectors, 0, 1), 0, 1)

@@ -68,8 +68,8 @@ class Monomials:
         values = np.empty((self.size + spare, *point.shape[1:]))
         values[0] = 1
         values[1 : 1 + self.variables * (self.degree > 0)] = point[: self.size - 1]
-        for own, parents, variable in self._runs[self.variables :]:
-            np.multiply(values[parents], point[variable], out=values[own])
+        for own, earlier, variable in self._runs[self.variables :]:
+            np.multiply(values[earlier], point[variable], out=values[own])
         return values
 
     def changes(self, point: Any, values: Any, motion: Any) -> Any:

@@ -111,8 +111,10 @@ def read_paths(
         counts = counts - displacement + marks[:, previous]
     weight = xp.ones(times.shape) if start is None else 1.0 * (times > start.time)
     whole = Reading(times, state, counts, record, weight)
-    parts = (Reading(*(x[..., part, :] for x in whole)) for part in np.s_[:pieces, pieces:])
-    return Readings(place, *parts, constants), report  # type: ignore[call-arg]
+    within, between = (
+        Reading(*(x[..., part, :] for x in whole)) for part in np.s_[:pieces, pieces:]
+    )
+    return Readings(place, within, between, constants), report
 
 
 def least_rate(inputs: Inputs) -> Any:

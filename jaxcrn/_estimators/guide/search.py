@@ -121,6 +121,15 @@ class Search:
         if not (self.settings.is_forced or self.settings.traced):
             yield from self._expanded()
         yield from self._fitted()
+        if self.tried and not (self.settings.is_forced or self.settings.traced):
+            yield from self._constant()
+
+    def _constant(self) -> _Steps:
+        """The plain likelihood ratio, which wins where paths are short and no guide helps much."""
+        sampler, guide, *_ = self.best
+        if self.pilot.weighing(sampler.form, guide.mesh, 1) > self.pilot.running(guide.mesh, 1):
+            on = Mesh(self._knots, np.arange(len(self._knots)))
+            yield from self._try(Fitted(self.problem, 1, "plain", 0, 1, 0, 1), on)
 
     def _expanded(self) -> _Steps:
         pilot, study = self.pilot, self.study

@@ -80,7 +80,8 @@ def _integrate(
 
     # Short steps, or it could stride over a pulse in a rate that is otherwise flat.
     longest = (end - start) / 50 if problem.dynamics.thinned else np.inf
-    times, parts = [start], []
+    times = [start]
+    parts: list[Any] = []
     with _one_at_a_time, our_settings(), np.errstate(all="ignore"):
         solver = LSODA(slope, start, first, end, max_step=longest, rtol=1e-6, atol=1e-6)
         while solver.status == "running" and len(parts) < _MOST_STEPS:
