@@ -38,12 +38,25 @@ def _on(case, method):
     return f"test_a_method_finds_the_exact_answer[{case}-{method}]"
 
 
+def _guided(fault, file, old, new, test):
+    return Mutant("guided", fault, f"_estimators/guide/{file}.py", {old: new}, test)
+
+
+_POOR = "test_a_poor_guide_is_still_unbiased"
+_LINEAR = "test_guides.py::test_each_kind_of_guide_is_unbiased[linear expansion]"
+_QUADRATIC = "test_guides.py::test_each_kind_of_guide_is_unbiased[quadratic expansion]"
+_THRESHOLD = (
+    "test_guides.py::test_a_threshold_on_an_expansion_is_unbiased_and_beats_the_likelihood_ratio"
+)
+_PAIRS = "test_guides.py::test_pairs_supply_the_terms_that_the_score_cannot_see[values0]"
+_EVENTS = "test_guides.py::test_events_that_the_state_triggers_leave_a_guide_unbiased[0.0-linear expansion]"
+
 MUTANTS = [
     Mutant(
         "tree",
         "drops the propensities' own curvature",
         "_estimators/tree.py",
-        {"append(own + terms": "append(0 * own + terms"},
+        {"own + cross)": "0 * own + cross)"},
         _on("product_of_parameters", "tree"),
     ),
     Mutant(
@@ -95,7 +108,21 @@ MUTANTS = [
         "likelihood-ratio",
         "flips the score's integral",
         "_sampling/score.py",
-        {"chosen - length": "chosen + length"},
+        {"inverse, record) - exposure": "inverse, record) + exposure"},
+        _on("birth_death_square", "likelihood-ratio"),
+    ),
+    Mutant(
+        "likelihood-ratio",
+        "drops a rate constant's own curvature",
+        "_sampling/score.py",
+        {"bends + gather_sums(own": "bends + 0 * gather_sums(own"},
+        "test_methods_agree_with_the_master_equation_on_random_networks[likelihood-ratio]",
+    ),
+    Mutant(
+        "likelihood-ratio",
+        "records a score before its last step is added",
+        "_sampling/score.py",
+        {"return tally.last.length > 0": "return tally.last.length < 0"},
         _on("birth_death_square", "likelihood-ratio"),
     ),
     Mutant(
@@ -105,33 +132,106 @@ MUTANTS = [
         {"plan.tuning, study.pilot_stream()": "plan.tuning, study.stream"},
         "test_pilots_never_draw_from_the_estimates_stream[likelihood-ratio]",
     ),
-    Mutant(
-        "guided",
+    _guided(
         "drops the residual times the score's derivative",
-        "_estimators/guide/residual.py",
-        {"+ score.by_pair(sums.bends)": "+ 0 * score.by_pair(sums.bends)"},
-        "test_a_poor_guide_is_still_unbiased",
+        "residual",
+        "+ score.by_pair(sums.bends)",
+        "+ 0 * score.by_pair(sums.bends)",
+        _POOR,
     ),
-    Mutant(
-        "guided",
+    _guided(
         "drops the propensities' own curvature",
-        "_estimators/guide/residual.py",
-        {"+ terms.by_pair(sums.curved)": "+ 0 * terms.by_pair(sums.curved)"},
+        "residual",
+        "= terms.by_pair(sums.curved)",
+        "= 0 * terms.by_pair(sums.curved)",
         _on("product_of_parameters", "guided"),
     ),
-    Mutant(
-        "guided",
+    _guided(
         "flips the residual's score in the gradient",
-        "_estimators/guide/residual.py",
-        {"first=source + residual": "first=source - residual"},
-        "test_a_poor_guide_is_still_unbiased",
+        "residual",
+        "(slope + product).sum",
+        "(slope - product).sum",
+        _POOR,
     ),
-    Mutant(
-        "guided",
+    _guided(
         "is fitted on the estimate's stream",
-        "_estimators/guided.py",
-        {"self._mesh, self._study.pilot_stream()": "self._mesh, self._study.stream"},
+        "pilot",
+        "study.pilot_stream()",
+        "study.stream",
         "test_pilots_never_draw_from_the_estimates_stream[guided]",
+    ),
+    _guided(
+        "drops the motion of an expansion's centre",
+        "polynomial",
+        "moves = changes[",
+        "moves = 0 * changes[",
+        _LINEAR,
+    ),
+    _guided(
+        "cuts a polynomial's differences short",
+        "monomials",
+        "total = total + term",
+        "total = total + 0 * term",
+        _QUADRATIC,
+    ),
+    _guided(
+        "drops the jumps between fitted pieces",
+        "mesh",
+        "np.arange(len(self.edges)))",
+        "self.read)",
+        "test_guides.py::test_each_kind_of_guide_is_unbiased[ridges]",
+    ),
+    _guided(
+        "drops the narrowing of a threshold",
+        "thresholds",
+        "- bend[0] * narrowing",
+        "- 0 * narrowing",
+        _THRESHOLD,
+    ),
+    _guided(
+        "drops the turning of a threshold's slopes",
+        "thresholds",
+        "append(turning *",
+        "append(0 * turning *",
+        _THRESHOLD,
+    ),
+    _guided(
+        "drops the pairs of a gradient",
+        "pairs",
+        "[slopes[:, None] * future[0]]",
+        "[0 * slopes[:, None] * future[0]]",
+        _PAIRS,
+    ),
+    _guided(
+        "drops the score before a pair",
+        "pairs",
+        "future[1] + scores",
+        "future[1] + 0 * scores",
+        _PAIRS,
+    ),
+    _guided(
+        "drops a pair's own gradient", "pairs", "moved = future[1]", "moved = 0 * future[1]", _PAIRS
+    ),
+    _guided(
+        "forgets that few paths get a pair",
+        "pairs",
+        "chance * share *",
+        "chance *",
+        "test_guides.py::test_pairs_supply_a_reaction_that_hardly_ever_fires",
+    ),
+    _guided(
+        "counts a pair's residuals from time zero",
+        "readings",
+        "1.0 * (times > start.time)",
+        "1.0 * (times > 0)",
+        _PAIRS,
+    ),
+    _guided(
+        "lets events move the guide unseen",
+        "readings",
+        "counts - displacement + marks[:, previous]",
+        "counts + 0 * marks[:, previous]",
+        _EVENTS,
     ),
     Mutant(
         "finite-difference",
@@ -185,7 +285,12 @@ def is_caught(mutant, copy):
     target.write_text(mutant.applied(), "utf-8")
     command = [sys.executable, "-B", "-m", "pytest", "-q", "-m", "", "--tb=line"]
     done = subprocess.run(
-        [*command, f"tests/test_methods.py::{mutant.test}"],
+        [
+            *command,
+            f"tests/{mutant.test}"
+            if "::" in mutant.test
+            else f"tests/test_methods.py::{mutant.test}",
+        ],
         cwd=copy,
         env={"JAXCRN_TEST_CACHE": str(copy / "kernels"), **os.environ},
         capture_output=True,

@@ -11,7 +11,15 @@ from jaxcrn._estimators import exact
 from jaxcrn._runtime import cache, compiling
 from jaxcrn._sampling import allowance
 from jaxcrn._verbs.request import Request
-from tests.helpers import BIRTH_DEATH, GENE, assert_orders, few_samples, network, python
+from tests.helpers import (
+    BIRTH_DEATH,
+    GENE,
+    assert_orders,
+    assert_within,
+    few_samples,
+    network,
+    python,
+)
 
 pytestmark = few_samples
 
@@ -44,6 +52,18 @@ def test_a_mean_to_a_tight_tolerance_gets_a_guide():
     found = crn.mean(GENE, "P", 30, rtol=1e-5, seed=0)
     assert (found.method, found.converged) == ("guided", True)
     assert_orders(found, CASES["gene"].exact, 1e-5)
+
+
+@pytest.mark.slow
+def test_very_many_outputs_go_to_a_method_that_shares_its_work():
+    times = np.linspace(0.1, 3, 300)
+    found = crn.gradient(BIRTH_DEATH, "X > 6", times, samples=20_000, seed=0)
+    assert found.method in ("tree", "likelihood-ratio")
+    assert_within(
+        found.value[-1],
+        found.stderr[-1],
+        crn.gradient(BIRTH_DEATH, "X > 6", 3, method="exact").value,
+    )
 
 
 def test_dear_paths_need_fewer_samples():

@@ -20,7 +20,7 @@ def an_untested_release(monkeypatch):
 def test_a_release_that_aborts_on_the_trial_runs_the_plain_loop(monkeypatch):
     monkeypatch.setattr(fusing, "_TRIAL", "import os; os.abort()")
     monkeypatch.delattr(fusing, "as_one_kernel")
-    monkeypatch.setattr("jaxcrn._runtime.compiling._shelf", None)
+    monkeypatch.setenv("JAXCRN_CACHE", "")
     model = network({"unfused": 7}, {"unfused ->": "unfused"})
     assert crn.simulate(model, [0, 99], 3, seed=0).counts.tolist() == [[[7], [0]]] * 3
     assert not fusing.is_safe()

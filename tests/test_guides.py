@@ -16,7 +16,7 @@ from jaxcrn._estimators.guide.lattice import Stencil
 from jaxcrn._estimators.guide.monomials import monomials_of
 from jaxcrn._estimators.guide.series import Series
 from jaxcrn._verbs.request import Request
-from tests.helpers import BIRTH_DEATH, assert_orders, assert_within, few_samples, network
+from tests.helpers import BIRTH_DEATH, assert_orders, assert_within, few_samples, network, slow_but
 
 pytestmark = few_samples
 
@@ -133,13 +133,21 @@ def test_a_threshold_on_an_expansion_is_unbiased_and_beats_the_likelihood_ratio(
     assert np.linalg.norm(found.stderr) < np.linalg.norm(plain.stderr) / 3
 
 
-@pytest.mark.parametrize("values", [{"b": 0.0}, {"c": 0.0}, {"b": 0.0, "c": 1e-3}])
+@pytest.mark.parametrize("values", slow_but([{"b": 0.0}, {"c": 0.0}], {"b": 0.0}))
 def test_pairs_supply_the_terms_that_the_score_cannot_see(values):
     """A linear guide misses much of this observable, which leaves the pairs much to do."""
     with only("linear expansion"):
-        check(MODEL, "X*Y", 1, samples=150_000, precision=0.05, parameters=values)
+        check(MODEL, "X*Y", 1, samples=60_000, precision=0.05, parameters=values)
 
 
+def test_pairs_supply_a_reaction_that_hardly_ever_fires():
+    options = {"parameters": {"c": 1e-7}, "wrt": list(VALUES)}
+    with only("linear expansion"):
+        found = crn.hessian(MODEL, "X*Y", 1, method="guided", samples=30_000, seed=0, **options)
+    assert_orders(found.gradient, exact_orders(MODEL, "X*Y", 1, **options), 0.03)
+
+
+@pytest.mark.slow
 def test_pairs_are_right_without_the_guide_too(monkeypatch):
     form = Series._form
     monkeypatch.setattr(Series, "_form", lambda *given: replace(form(*given), guides_pairs=False))
@@ -153,15 +161,16 @@ def test_a_rate_of_zero_costs_the_other_entries_nothing():
     assert_orders(found, case.exact, 1e-3)
 
 
-@pytest.mark.parametrize("kind", ["linear expansion", "monomials"])
-@pytest.mark.parametrize("rate", [0.4, 0.0])
+@pytest.mark.parametrize("kind", slow_but(["linear expansion", "monomials"], "linear expansion"))
+@pytest.mark.parametrize("rate", slow_but([0.4, 0.0], 0.0))
 def test_events_that_the_state_triggers_leave_a_guide_unbiased(kind, rate):
     events = [crn.Event("X >= 4", {"X": "X - 3"}), crn.Event("time >= 0.7", {"X": "X + 1"})]
     model = network({"X": 2}, {"-> X": "b", "X ->": "d*X"}, {"b": 1.0, "d": rate}, events=events)
     with only(kind):
-        check(model, "X^2", 1, samples=60_000, precision=0.1)
+        check(model, "X^2", 1, samples=60_000 if "linear" in kind else 250_000, precision=0.1)
 
 
+@pytest.mark.slow
 def test_an_expansion_is_nearly_exact_through_timed_events_and_varying_rates():
     events = [crn.Event.every(1, {"X": "2*Y + 30"}, first=0.5), crn.Event.at(2, {"d": "2*d"})]
     laws = {"-> X": "b*(1 + sin(3*time))", "X -> Y": "d*X", "Y ->": "Y"}
@@ -192,6 +201,27 @@ def test_a_pilot_sees_the_noise_of_a_state_that_it_never_catches():
     assert trial.hidden > 1000 * seen.sum()
 
 
+def test_an_output_at_an_event_is_read_however_the_sliver_after_it_is_cut():
+    """Its knot is followed by the event's own, a few numbers later, so edges there coincide."""
+    model = network(
+        {"X": 3},
+        {"-> X": "b", "X ->": "d*X"},
+        {"b": 4.0, "d": 0.5},
+        events=[crn.Event("time >= 1", {"X": 9})],
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mesh, "_shared_out", lambda shares, _: np.full(len(shares), 24))
+        found = crn.mean(model, "X", [1, 2], method="guided", samples=200, seed=0)
+    assert_within(found.value, found.stderr, [9, 8 + np.exp(-0.5)])
+
+
+def test_a_guide_serves_parameters_that_only_the_observable_reads():
+    model = crn.Network(
+        BIRTH_DEATH.species, {**BIRTH_DEATH.parameters, "c": 2.0}, BIRTH_DEATH.reactions
+    )
+    check(model, "c^2*X^2", 3, samples=500, precision=1e-3, wrt="c")
+
+
 @pytest.mark.parametrize(
     "settings",
     [{"degree": 3}, {"shape": "sqrt", "functions": 5}, {"functions": 4, "pieces": 2}],
@@ -202,6 +232,7 @@ def test_every_setting_gives_the_right_answer(settings):
     assert_orders(found, exact_orders(MODEL, "X*Y", 2), 0.2)
 
 
+@pytest.mark.slow
 def test_many_reactions_of_one_shape_share_their_derivatives():
     """Bursts of a geometric size, written out. The mean is k·b/g, but for a tail of 10⁻⁴."""
     laws = {f"-> {size} P": f"k*b^{size}/(1 + b)^({size} + 1)" for size in range(1, 61)}

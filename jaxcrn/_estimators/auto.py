@@ -4,6 +4,7 @@ That is nearly always `guided`, unless the master equation is cheaper. Work is c
 so a seed gives the same result on every machine, and a run can be extended.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -12,12 +13,14 @@ import numpy as np
 
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._estimators import exact
-from jaxcrn._estimators.guided import Guided, can_guide
+from jaxcrn._estimators.guided import Guided, can_guide, plan_from, searching
+from jaxcrn._estimators.likelihood_ratio import LikelihoodRatio
 from jaxcrn._estimators.registry import METHODS
 from jaxcrn._estimators.tree import Tree
 from jaxcrn._sampling.method import Estimator, Method, Plan, Solution, Trial, try_out
 from jaxcrn._sampling.sampler import InvalidMethodError
 from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.validity import unexplored
 
 if TYPE_CHECKING:
     from jaxcrn._estimators.guide.search import Search
@@ -26,6 +29,7 @@ _COMPILING = 3e8  # about the work that a guide's kernels are worth
 _FIRST_GUIDE = 2e7  # about the least work that making and using a guide comes to
 _LEEWAY = 6  # how many times its forecast the master equation may come to
 _QUICK = 4e8  # work for which it is tried before the dearer guides
+_MANY_OUTPUTS = 32
 _FEW_SPECIES = 4
 _MOST_SCORED = 256  # parameters that one law reads
 
@@ -47,7 +51,7 @@ def method_for(given: object) -> Method:
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Chooses among a plain average, the master equation, `guided` and `tree`."""
+    """Weighs a guide against a plain average, the master equation, and other estimators."""
 
     name = "auto"
 
@@ -65,14 +69,16 @@ class Auto(Method):
             plain = self.fallback.plan(study)
             if study.is_traced:
                 return plain
-            plain = plain._replace(trial=_plain_trial(study, plain))
+            plain = plain._replace(trial=_trial(study, plain))
             if _work(study, plain.trial) < _COMPILING:
                 return plain
         try:
-            with Guided().searching(study) as search:
+            with searching(Guided(), study) as search:
                 found = _by_search(study, search, _work(study, plain.trial if plain else None))
         except InvalidMethodError:
             found = None
+        if isinstance(found, Plan) and problem.moves_paths and not study.is_traced:
+            found = _for_many_outputs(study, found)
         return found or plain or self.fallback.plan(study)
 
 
@@ -105,7 +111,28 @@ def _by_search(study: Study, search: "Search", rival: float) -> Plan | Solution 
     trial = search.trial
     # An outcome that no pilot path met is likelier to show in coupled pairs.
     is_blind = trial is not None and not trial.size > 0 and not study.is_traced
-    return None if is_blind or rival < search.work else Guided().plan_from(search)
+    return None if is_blind or rival < search.work else plan_from(Guided(), search)
+
+
+def _for_many_outputs(study: Study, guided: Plan) -> Plan:
+    """Each output needs a guide of its own, where the other methods share nearly all their work."""
+    best = guided
+    if study.problem.times * study.problem.columns < _MANY_OUTPUTS:
+        return best
+    for method in (LikelihoodRatio(), Tree()):
+        if (
+            not best.trial
+            or _work(study, best.trial) < 8 * _COMPILING
+            or study.allowance.is_overdrawn
+        ):
+            break
+        with suppress(InvalidMethodError):
+            plan = method.plan(study)
+            trial = _trial(study, plan)._replace(size=best.trial.size)
+            is_sound = trial.variance > 0 and not unexplored(study, trial.moments)
+            if is_sound and 2 * _work(study, trial) < _work(study, best.trial):
+                best = plan._replace(trial=trial)
+    return best
 
 
 def _is_wide(study: Study) -> bool:
@@ -113,7 +140,7 @@ def _is_wide(study: Study) -> bool:
     return any(len(group.slots) > _MOST_SCORED for group in study.problem.terms.kinetics.varied)
 
 
-def _plain_trial(study: Study, plan: Plan) -> Trial:
+def _trial(study: Study, plan: Plan) -> Trial:
     study.say("compiling, and running pilot paths")
     first = try_out(study, plan, study.pilot_stream(), plan.sampler.least)
     affordable = min(study.allowance.for_pilots / 8, 1e8) / (

@@ -7,7 +7,7 @@ see.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -68,32 +68,35 @@ class Guided(Estimator):
         return self._plan_derivatives(study)  # a guide lowers the noise of a plain mean too
 
     def _plan_derivatives(self, study: Study) -> Plan:
-        with self.searching(study) as search:
+        with searching(self, study) as search:
             search.improve()
             if not search.tried:
                 raise ModelError(
                     "a guide for so many outputs would not fit in memory. Ask for fewer times or "
                     "observables at once, or use method='tree'."
                 )
-            return self.plan_from(search)
+            return plan_from(self, search)
 
-    @contextmanager
-    def searching(self, study: Study) -> Iterator["Search"]:
-        """For those who weigh a guide against other ways, as it is being chosen."""
-        readings.prepare(study.problem, study.inputs)
-        # SciPy takes a while to import, which the kernel can use to compile.
-        from jaxcrn._estimators.guide.ladder import Settings
-        from jaxcrn._estimators.guide.search import Search
 
-        settings = Settings(self.degree, self.shape, self.functions, self.pieces, study.is_traced)
-        with single_threaded_blas(), np.errstate(all="ignore"):  # a guide may overflow, and lose
-            yield Search(study, settings)
+@contextmanager
+def searching(method: Guided, study: Study) -> Iterator["Search"]:
+    """The search for a guide, which `auto` weighs against other ways as it goes."""
+    readings.prepare(study.problem, study.inputs)
+    # SciPy takes a while to import, which the kernel can use to compile.
+    from jaxcrn._estimators.guide.ladder import Settings
+    from jaxcrn._estimators.guide.search import Search
 
-    def plan_from(self, search: "Search") -> Plan:
-        study = search.study
-        sampler, guide, *_ = search.best
-        on_host = study.problem.target.is_cpu and study.launcher.devices == 1
-        return Plan(self, sampler.placed(on_host and not study.is_traced), guide, search.trial)
+    settings = Settings(**asdict(method), traced=study.is_traced)
+    with single_threaded_blas(), np.errstate(all="ignore"):  # a guide may overflow, and lose
+        yield Search(study, settings)
+
+
+def plan_from(method: Guided, search: "Search") -> Plan:
+    """With the best guide so far."""
+    study = search.study
+    sampler, guide, *_ = search.best
+    on_host = study.problem.target.is_cpu and study.launcher.devices == 1
+    return Plan(method, sampler.placed(on_host and not study.is_traced), guide, search.trial)
 
 
 def can_guide(study: Study) -> bool:

@@ -109,7 +109,7 @@ class Request:
         with self.progress:
             self.progress.say("compiling")
             try:
-                result = self._by(self._resumed_method())
+                result = self._by(self.method)
             except InvalidMethodError:
                 if not isinstance(self.method, Auto):
                     raise
@@ -119,15 +119,13 @@ class Request:
             warn(note, AccuracyWarning)
         return result
 
-    def _resumed_method(self) -> Method:
-        """That of a checkpoint's samples, which an earlier run or release may have chosen."""
-        stored = self.checkpoint.method if self.checkpoint else None
-        return self.method if stored in (None, self.method.name) else method_for(stored)
-
     def _by(self, method: Method) -> Estimate:
         plan = method.plan(self.study)
         if isinstance(plan, Solution):
             return self._solved(plan)
+        stored = self.checkpoint.method if self.checkpoint else None
+        if method is self.method and stored not in (None, plan.method.name):
+            return self._by(method_for(stored))  # the run that it resumes had chosen otherwise
         pilots = self.study.launcher.steps
         rounds = Rounds(self.study, plan, self.labels, self.goal, self.checkpoint, self.progress)
         try:

@@ -178,6 +178,9 @@ class Expansion:
                     step = _times(operator.differences, nodes.swapaxes(0, 1))
                     steps.append(step.reshape(jumps, -1, *step.shape[1:]))
                     found.differences[order][piece] = steps[-1].transpose(0, 3, 4, 2, 1)
+        if not all(max(part.max(), -part.min()) < 1e100 for part in found.coefficients):
+            for part in (*found.coefficients, *found.differences):
+                part[...] = 0  # it overflowed, and having no guide is still unbiased
         return found
 
     def errors(self) -> tuple[np.ndarray, float]:

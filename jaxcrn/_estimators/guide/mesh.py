@@ -58,6 +58,13 @@ class Mesh(NamedTuple):
         """The times of places [piece, ...] or [1, ...]."""
         return self.edges[1:, None] - places * self.lengths[:, None]
 
+    def reads_at(self, times: Any) -> Any:
+        """Which of the junctions that are read stands for each of these knots."""
+        return (
+            namespace(self.edges, times).searchsorted(self.edges[self.read], times, side="right")
+            - 1
+        )
+
     def read_everywhere(self) -> "Mesh":
         return Mesh(self.edges, np.arange(len(self.edges)))
 
@@ -102,7 +109,7 @@ def refined(mesh: Mesh, density: np.ndarray, pieces: int) -> Mesh:
 def following(mesh: Mesh, knots: np.ndarray, noise: np.ndarray) -> Mesh:
     """As many pieces, of which most go where the `noise` of the old ones was."""
     smooth = np.convolve(np.pad(noise, 1, "edge"), [1, 2, 1], "valid") + 1e-300
-    spans = Mesh(mesh.edges, np.searchsorted(mesh.edges, knots, side="right") - 1)
+    spans = Mesh(mesh.edges, mesh.read[mesh.reads_at(knots)])
     density = 0.6 * smooth / smooth.sum() + 0.4 / len(noise)
     return refined(spans, density, len(noise)).read_everywhere()
 

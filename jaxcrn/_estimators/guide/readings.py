@@ -132,9 +132,7 @@ def left_out(problem: Problem, inputs: Inputs, rare: Any, rates: Any) -> Any:
 
 def at_outputs(inputs: Inputs, mesh: Mesh, paths: Readings) -> Any:
     """The states at the output times, [entry, time, path]."""
-    xp = namespace(paths.place)
-    stops = xp.searchsorted(mesh.edges[mesh.read], inputs.times, side="right") - 1
-    return paths.junctions.state[:, stops]
+    return paths.junctions.state[:, mesh.reads_at(inputs.times)]
 
 
 def propensities(problem: Problem, theta: Any, states: Any, times: Any) -> Propensities:

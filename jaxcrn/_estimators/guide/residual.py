@@ -190,7 +190,7 @@ class _Weigher(NamedTuple):
 def outputs_at(form: Form, inputs: Inputs, on: mesh.Mesh, junction: Any, state: Any) -> Any:
     """[output, junction, path]: the columns for a time that falls there, and zero for others."""
     xp = namespace(state)
-    is_output = (xp.searchsorted(on.edges, inputs.times, side="right") - 1)[:, None] == junction
+    is_output = on.read[on.reads_at(inputs.times)][:, None] == junction
     if xp is np and not is_output.any():
         return np.zeros((is_output.shape[0] * form.problem.columns, *state.shape[1:]))
     values = observations(form.problem, inputs.theta, state, on.edges[junction][:, None])
