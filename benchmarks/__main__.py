@@ -9,7 +9,7 @@ NAMES = (
     "speed",
     "scaling",
     "accuracy",
-    "oscillator",
+    "published",
     "correctness",
     "coverage",
     "agreement",

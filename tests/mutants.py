@@ -49,7 +49,10 @@ _THRESHOLD = (
     "test_guides.py::test_a_threshold_on_an_expansion_is_unbiased_and_beats_the_likelihood_ratio"
 )
 _PAIRS = "test_guides.py::test_pairs_supply_the_terms_that_the_score_cannot_see[values0]"
-_EVENTS = "test_guides.py::test_events_that_the_state_triggers_leave_a_guide_unbiased[0.0-linear expansion]"
+_EVENTS = (
+    "test_guides.py::test_events_that_the_state_triggers_leave_a_guide_unbiased"
+    "[0.0-linear expansion]"
+)
 
 MUTANTS = [
     Mutant(
@@ -272,7 +275,7 @@ MUTANTS = [
         "all",
         "draws every batch from the same keys",
         "_engine/random.py",
-        {"first + jnp.arange(size": "0 * first + jnp.arange(size"},
+        {"numbers = first +": "numbers = 0 * first +"},
         _on("birth_death_square", "tree"),
     ),
 ]

@@ -107,13 +107,13 @@ def test_the_progress_line_says_what_is_happening_before_any_sample(capsys):
 
 def test_pilots_and_the_run_share_one_loop(monkeypatch):
     loops = []
-    compile_kernel = compiling._compile
+    compile_kernel = compiling._lower
 
     def noted(kernel, *rest):
         loops.append(kernel.__name__)
         return compile_kernel(kernel, *rest)
 
-    monkeypatch.setattr(compiling, "_compile", noted)
+    monkeypatch.setattr(compiling, "_lower", noted)
     model = network({"A": 9}, {"2 A ->": "k*A*(A - 1)", "-> A": "s"}, {"k": 0.1, "s": 2.0})
     crn.gradient(model, "A", 2, samples=100, seed=0)
     assert sorted(loops) == ["_observations", "_paths", "_propensities", "_rates"]

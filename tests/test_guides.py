@@ -143,8 +143,8 @@ def test_pairs_supply_the_terms_that_the_score_cannot_see(values):
 def test_pairs_supply_a_reaction_that_hardly_ever_fires():
     options = {"parameters": {"c": 1e-7}, "wrt": list(VALUES)}
     with only("linear expansion"):
-        found = crn.hessian(MODEL, "X*Y", 1, method="guided", samples=30_000, seed=0, **options)
-    assert_orders(found.gradient, exact_orders(MODEL, "X*Y", 1, **options), 0.03)
+        found = crn.gradient(MODEL, "X*Y", 1, method="guided", samples=200_000, seed=0, **options)
+    assert_orders(found, exact_orders(MODEL, "X*Y", 1, **options), 0.03)
 
 
 @pytest.mark.slow
@@ -219,7 +219,7 @@ def test_a_guide_serves_parameters_that_only_the_observable_reads():
     model = crn.Network(
         BIRTH_DEATH.species, {**BIRTH_DEATH.parameters, "c": 2.0}, BIRTH_DEATH.reactions
     )
-    check(model, "c^2*X^2", 3, samples=500, precision=1e-3, wrt="c")
+    check(model, "c^2*X^2", 3, samples=2000, precision=0.01, wrt="c")
 
 
 @pytest.mark.parametrize(

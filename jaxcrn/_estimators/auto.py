@@ -17,7 +17,7 @@ from jaxcrn._estimators.guided import Guided, can_guide, plan_from, searching
 from jaxcrn._estimators.likelihood_ratio import LikelihoodRatio
 from jaxcrn._estimators.registry import METHODS
 from jaxcrn._estimators.tree import Tree
-from jaxcrn._sampling.method import Estimator, Method, Plan, Solution, Trial, try_out
+from jaxcrn._sampling.method import Estimator, Method, Plan, Solution, try_out
 from jaxcrn._sampling.sampler import InvalidMethodError
 from jaxcrn._sampling.study import Study
 from jaxcrn._sampling.validity import unexplored
@@ -69,69 +69,67 @@ class Auto(Method):
             plain = self.fallback.plan(study)
             if study.is_traced:
                 return plain
-            plain = plain._replace(trial=_trial(study, plain))
-            if _work(study, plain.trial) < _COMPILING:
+            plain = _tried(study, plain)
+            if _work(study, plain) < _COMPILING:
                 return plain
         try:
             with searching(Guided(), study) as search:
-                found = _by_search(study, search, _work(study, plain.trial if plain else None))
+                found = _by_search(study, search, plain)
         except InvalidMethodError:
             found = None
-        if isinstance(found, Plan) and problem.moves_paths and not study.is_traced:
-            found = _for_many_outputs(study, found)
         return found or plain or self.fallback.plan(study)
 
 
-def _by_search(study: Study, search: "Search", rival: float) -> Plan | Solution | None:
-    """A guide or the master equation. None if the `rival` work, or `tree`, is to be preferred."""
-    if study.may_solve and len(study.problem.dynamics.species) <= _FEW_SPECIES:
+def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Solution | None:
+    """A guide, the master equation or a rival. None if `tree` is to be preferred, untried."""
+    problem = study.problem
+    if study.may_solve and len(problem.dynamics.species) <= _FEW_SPECIES:
         is_slight = exact.work_for(study, search.scout().states) < _FIRST_GUIDE
         if is_slight and (solution := exact.attempt(study, _LEEWAY * _FIRST_GUIDE)):
             return solution
     search.improve(most=0)
+    # Each output needs a guide of its own, where the other methods share nearly all their work.
+    has_many_outputs = problem.times * problem.columns >= _MANY_OUTPUTS
+    if has_many_outputs and problem.moves_paths and not study.is_traced:
+        search.improve(most=_COMPILING)
+        rival = _unguided(study, search.work) if search.work > 4 * _COMPILING else None
+    other = _work(study, rival)
+
     solving = (
-        exact.work_for(study, search.seen.states) if study.may_solve and search.seen else np.inf
+        exact.work_for(study, search.seen.states) if search.seen and study.may_solve else np.inf
     )
-    allowed = min(rival, _LEEWAY * solving, _QUICK)
+    allowed = min(other, _LEEWAY * solving, _QUICK)
     if solving < allowed:
         search.improve(most=solving / 2)
         if solving < search.work and (solution := exact.attempt(study, min(allowed, search.work))):
             return solution
-    search.improve(most=rival / 2)
+    search.improve(most=other / 2)
     # The forecast is rough, so a longer solve gets only a share of the work that it would save.
-    share = min(search.work, rival) / 4
-    if (
-        min(solving, allowed) < share / 2
-        and solving < share
-        and (solution := exact.attempt(study, share))
-    ):
+    share = min(search.work, other) / 4
+    is_promising = solving < share and min(solving, allowed) < share / 2
+    if is_promising and (solution := exact.attempt(study, share)):
         return solution
-    if not search.tried:
-        return None
+
     trial = search.trial
     # An outcome that no pilot path met is likelier to show in coupled pairs.
     is_blind = trial is not None and not trial.size > 0 and not study.is_traced
-    return None if is_blind or rival < search.work else plan_from(Guided(), search)
+    if not search.tried or is_blind or other < search.work:
+        return rival
+    return plan_from(Guided(), search)
 
 
-def _for_many_outputs(study: Study, guided: Plan) -> Plan:
-    """Each output needs a guide of its own, where the other methods share nearly all their work."""
-    best = guided
-    if study.problem.times * study.problem.columns < _MANY_OUTPUTS:
-        return best
+def _unguided(study: Study, guided: float) -> Plan | None:
+    """The likelihood ratio or `tree`, if one needs less than half the `guided` work."""
+    best = None
     for method in (LikelihoodRatio(), Tree()):
-        if (
-            not best.trial
-            or _work(study, best.trial) < 8 * _COMPILING
-            or study.allowance.is_overdrawn
-        ):
+        least = min(guided / 2, _work(study, best))
+        if least < _COMPILING or study.allowance.is_overdrawn:
             break
         with suppress(InvalidMethodError):
-            plan = method.plan(study)
-            trial = _trial(study, plan)._replace(size=best.trial.size)
-            is_sound = trial.variance > 0 and not unexplored(study, trial.moments)
-            if is_sound and 2 * _work(study, trial) < _work(study, best.trial):
-                best = plan._replace(trial=trial)
+            plan = _tried(study, method.plan(study))
+            assert plan.trial
+            is_sound = plan.trial.variance > 0 and not unexplored(study, plan.trial.moments)
+            best = plan if is_sound and _work(study, plan) < least else best
     return best
 
 
@@ -140,16 +138,17 @@ def _is_wide(study: Study) -> bool:
     return any(len(group.slots) > _MOST_SCORED for group in study.problem.terms.kinetics.varied)
 
 
-def _trial(study: Study, plan: Plan) -> Trial:
+def _tried(study: Study, plan: Plan) -> Plan:
+    """With a trial, of as many samples as are cheap."""
     study.say("compiling, and running pilot paths")
-    first = try_out(study, plan, study.pilot_stream(), plan.sampler.least)
-    affordable = min(study.allowance.for_pilots / 8, 1e8) / (
-        first.work * study.problem.program().step_cost
-    )
-    if affordable < 2 * plan.sampler.least:
-        return first
-    return try_out(study, plan, study.pilot_stream(), int(min(affordable, 1024)))
+    least = plan.sampler.least
+    trial = try_out(study, plan, study.pilot_stream(), least)
+    each = trial.work * study.problem.program().step_cost
+    affordable = min(study.allowance.for_pilots / 8, 1e8) / each
+    if affordable >= 2 * least:
+        trial = try_out(study, plan, study.pilot_stream(), int(min(affordable, 1024)))
+    return plan._replace(trial=trial)
 
 
-def _work(study: Study, trial: Trial | None) -> float:
-    return trial.work_needed(study) if trial else np.inf
+def _work(study: Study, plan: Plan | None) -> float:
+    return plan.trial.work_needed(study) if plan and plan.trial else np.inf

@@ -64,10 +64,13 @@ def staged(function: Kernel, static: Hashable, shared: Any, own: Any) -> Any:
 
 
 def compile_ahead(kernel: Kernel, static: Hashable, shared: Any, own: Any) -> None:
-    """Starts on a kernel that will soon be called. XLA compiles side by side with Python."""
+    """Traces a kernel that will soon be called, and leaves XLA to compile it in another thread.
+
+    Tracing holds Python's lock, so it would gain nothing from a thread.
+    """
     key = _key(kernel, static, shared, own, devices=1)
     if promise := _claim(key)[1]:
-        threading.Thread(target=_fulfil, args=(promise, key)).start()
+        _fulfil(promise, key, in_thread=True)
 
 
 def seconds_compiling() -> float:
@@ -125,41 +128,52 @@ def _claim(key: _Key) -> tuple[Future, Future | None]:
     return promise, None if found else promise
 
 
-def _fulfil(promise: Future, key: _Key) -> None:
-    try:
-        with _stopwatch:
-            compiled = _load_or_compile(key)
-        promise.set_result(compiled)
-    except BaseException as error:  # whoever waits for it hears of this, and may try again
-        with _lock:
-            _kernels.pop(key, None)
-        promise.set_exception(error)
+def _fulfil(promise: Future, key: _Key, in_thread: bool = False) -> None:
+    cache = disk_cache() if has_lasting_name(key.kernel, key.static) else None
+    purpose = repr((key.kernel.__module__, key.kernel.__name__, *key[1:])) if cache else ""
+
+    @contextmanager
+    def guarded() -> Iterator[None]:
+        try:
+            with _stopwatch, our_settings():
+                yield
+        except BaseException as error:  # whoever waits for it hears of this, and may try again
+            with _lock:
+                _kernels.pop(key, None)
+            promise.set_exception(error)
+            if not isinstance(error, Exception):
+                raise
+
+    def finish(lowered: Any) -> None:
+        with guarded():
+            is_cpu = jax.local_devices()[0].platform == "cpu"
+            compiled = _compile_for_cpu(lowered) if is_cpu else lowered.compile()
+            if cache:
+                cache.put(purpose, compiled)
+            promise.set_result(compiled)
+
+    with guarded():
+        if cache and (kept := cache.take(purpose)) is not None:
+            promise.set_result(kept)
+            return
+        lowered = _lower(*key)
+    if promise.done():
+        return
+    if in_thread:
+        threading.Thread(target=finish, args=(lowered,)).start()
+    else:
+        finish(lowered)
 
 
-def _load_or_compile(key: _Key) -> Any:
-    cache = disk_cache()
-    if cache is None or not has_lasting_name(key.kernel, key.static):
-        return _compile(*key)
-    purpose = repr((key.kernel.__module__, key.kernel.__name__, *key[1:]))
-    compiled = cache.take(purpose)
-    if compiled is None:
-        compiled = _compile(*key)
-        cache.put(purpose, compiled)
-    return compiled
-
-
-def _compile(kernel: Kernel, static: Hashable, structure: Any, types: Any, devices: int) -> Any:
+def _lower(kernel: Kernel, static: Hashable, structure: Any, types: Any, devices: int) -> Any:
     shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types])
-    local = jax.local_devices()
     function: Any = partial(kernel, static)
     placing: dict[str, Any] = {}
     if devices > 1:
-        mesh = Mesh(local[:devices], ("device",), axis_types=(AxisType.Auto,))
+        mesh = Mesh(jax.local_devices()[:devices], ("device",), axis_types=(AxisType.Auto,))
         function = on_every_device(function, mesh)
         placing["in_shardings"] = tuple(NamedSharding(mesh, spec) for spec in _SPECS)
-    with our_settings():
-        lowered = jax.jit(function, **placing).lower(*shapes)
-        return _compile_for_cpu(lowered) if local[0].platform == "cpu" else lowered.compile()
+    return jax.jit(function, **placing).lower(*shapes)
 
 
 def _compile_for_cpu(lowered: Any) -> Any:

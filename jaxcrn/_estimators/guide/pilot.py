@@ -21,6 +21,7 @@ from jaxcrn._sampling.score import score_of
 from jaxcrn._sampling.study import Study, moments_of
 
 _FEW = 64  # paths, however many lanes an accelerator has
+_FEWEST = 16
 _SHARES = 2  # batches that pilot paths are split into, whatever the number of cores
 
 
@@ -92,6 +93,12 @@ class Pilot:
     def count_for(self, work: float, most: int) -> int:
         """As many paths as that much work pays for, in whole pools of lanes, and at least one."""
         return int(np.clip(work / self.path_work // self.lanes * self.lanes, self.lanes, most))
+
+    def count_to_judge(self, form: Form, on: Mesh, work: float, most: int) -> int:
+        """The same, where the paths are to be weighed too. If that is the dear part, a few do."""
+        weighing = _SHARES * self.weighing(form, on, 1)
+        count = self.count_for(work * self.path_work / (self.path_work + weighing), most)
+        return min(count, max(int(work / weighing), _FEWEST))
 
     def running(self, on: Mesh, count: float) -> float:
         """The work of so many paths. Like all that is done in batches, it counts for two cores."""

@@ -205,11 +205,14 @@ def most_paths(problem: Problem, stops: int) -> int:
 
 
 def prepare(problem: Problem, inputs: Inputs) -> None:
-    """Starts compiling the kernel that takes longest."""
+    """Starts compiling the kernels side by side, the longest first."""
     empty = np.zeros(0)
     states = np.zeros((len(inputs.state), 0))
     own = _padded(problem, np.zeros(0, np.uint64), empty, states, np.zeros((0, 0)))
     compile_ahead(_paths, problem, inputs, own)
+    points = np.zeros((len(inputs.state) + 1, _chunk(problem)))
+    for kernel in (_propensities, _observations):
+        compile_ahead(kernel, problem, inputs.theta, points)
 
 
 def _run(

@@ -148,7 +148,7 @@ class Search:
             guide = Guide(on, series.solve(first), series.rare)
             self._keep(Candidate(pilot.sampler(first, on), guide, None))
             return
-        held_out = pilot.run(on, pilot.count_for(min(pilot.left / 8, 1e8), 256))
+        held_out = pilot.run(on, pilot.count_to_judge(first, on, min(pilot.left / 8, 2e8), 256))
         self.seen = self.seen or held_out
         last = self._keep(pilot.judge(first, series.solve(first), held_out))
 
@@ -236,7 +236,7 @@ class Search:
         # Where paths are cheap beside the fit, more of them bring in the rare states.
         more = pilot.count_for(len(on.lengths) * ladder.fitting_work(form, states), 4 * states)
         paths = states if self.settings.traced else max(states, more)
-        return states, paths, pilot.count_for(pilot.left / 6, max(wanted // 2, 512))
+        return states, paths, pilot.count_to_judge(form, on, pilot.left / 6, max(wanted // 2, 512))
 
     def _staged(self, form: Fitted, on: Mesh) -> _Stage | None:
         """The last stage, if it will do for this form too."""

@@ -64,7 +64,9 @@ class Smoothed(Form):
 
     @property
     def work(self) -> float:
-        return self.inner.work + (20 + self.problem.widths[-1] / 8) * self.breadth / 10
+        problem = self.problem
+        near = (1 + len(self.frame.jumps)) * problem.times * problem.columns
+        return self.inner.work + near * (15 + 1.5 * len(problem.wrt))
 
     @property
     def breadth(self) -> int:

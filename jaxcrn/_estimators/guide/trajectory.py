@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.integrate import LSODA, OdeSolution
 
 from jaxcrn._engine.events import settle
 from jaxcrn._engine.jobs import Inputs
@@ -59,8 +60,6 @@ def solve(problem: Problem, inputs: Inputs, knots: np.ndarray) -> list[Stretch] 
 def _integrate(
     problem: Problem, inputs: Inputs, state: np.ndarray, firings: float, start: float, end: float
 ) -> Any:
-    from scipy.integrate import LSODA, OdeSolution  # slow to import, and only needed here
-
     species = frame_of(problem).species
     first = np.append(state[species], firings)
     if end - start <= 1e-12 * end + 1e-290:
