@@ -16,7 +16,6 @@ from benchmarks.questions import Question, call, questions, release, run, scaled
 _EGFR = Question("egfr_net", "egfr_net.net", "Sos_act", 2)
 _VERBS = ("gradient", "hessian")
 _RELEASE_SAMPLING = 4  # seconds, from which its time is projected
-_RELEASE_LIMIT = 200  # seconds
 
 _Found = dict[str, Any]
 
@@ -59,12 +58,17 @@ def _side_by_side(function: Callable[[Any, int], Any], jobs: Iterable[Any]) -> l
         return list(threads.map(on_a_core, jobs))
 
 
+def _limit(ours: _Found) -> int:
+    """Seconds that the release is waited for: longer where its variance is the yardstick."""
+    return 90 if ours["converged"] else 240
+
+
 def _cells(question: Question, ours: _Found, theirs: _Found | None) -> list[str]:
     """Our time and error, the release's time to 1%, and its variance × time over ours."""
     share = ours["error"] / ours["size"]
     time = report.figure(ours["wall"]) + ("" if ours["converged"] else f", to {100 * share:.2g}%")
     if theirs is None:
-        return [time, f"none in {_RELEASE_LIMIT}", ""]
+        return [time, f"none in {_limit(ours)}", ""]
     if theirs["converged"]:
         return [time, report.figure(theirs["wall"]), ""]
     # It had one core. Its set-up would gain little from a second, and its sampling twofold.
@@ -80,7 +84,7 @@ def _cells(question: Question, ours: _Found, theirs: _Found | None) -> list[str]
 
 def _table(ours: dict[Any, _Found], old: Path) -> str:
     def theirs(key: tuple[Question, str], core: int) -> _Found | None:
-        found = call(_job(*key, timeout=_RELEASE_SAMPLING), old, _RELEASE_LIMIT, core=core)
+        found = call(_job(*key, timeout=_RELEASE_SAMPLING), old, _limit(ours[key]), core=core)
         print(key[0].name, key[1], *_cells(key[0], ours[key], found), sep="\t", flush=True)
         return found
 

@@ -85,8 +85,9 @@ class Rounds:
 
     def run(self) -> bool:
         """False if time ran out."""
-        self.study.say("compiling" if self.plan.trial is None else "sampling")
+        self.study.say("compiling")
         self.study.compile(self.plan.sampler, self.plan.tuning)
+        self.study.say("sampling")
         self._began = time.monotonic()
         try:
             finished = self._sample()

@@ -29,7 +29,7 @@ from jaxcrn._sampling.problem import Problem
 # Penalties on the squares of the coefficients. Ridges are nearly collinear, and need more.
 _MONOMIAL_PENALTY = 1e-12
 _RIDGE_PENALTY = 1e-10
-_CHUNK = 2**19  # numbers at once, on the host
+_CHUNK = 2**20  # numbers at once, on the host
 _SCOUTS = 512  # states at which the later guide's steepness is looked at
 
 

@@ -26,8 +26,9 @@ from jaxcrn._estimators.guide.readings import (
 from jaxcrn._sampling.problem import Orders, Problem
 from jaxcrn._sampling.score import score_of
 
-_BLOCK = 2**19  # numbers in the largest array of a block, on the host
-_MOST_STATES = 4096
+# On the host a block is large, as threads take turns for Python's lock between any two operations.
+_BLOCK = 2**21  # numbers in its largest array
+_MOST_STATES = 8192
 _FEWEST_PATHS = 64
 
 # Takes a block of stops from an array, along the axis that is second to last or else is given.
@@ -213,7 +214,7 @@ def _picker(part: slice) -> _Pick:
 
 
 def _over_blocks(xp: Any, function: Callable[[_Pick], _Sums], stops: int, size: int) -> _Sums:
-    """Sums over all stops: by blocks that stay in the cache on the host, and else one by one."""
+    """Sums over all stops: by blocks on the host, and else one by one."""
     if xp is np:
         total = _Sums(0.0)
         for first in range(0, stops, size):
