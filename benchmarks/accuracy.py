@@ -29,6 +29,11 @@ class _Timing(NamedTuple):
 def _time_to_target(case: Case, method: str, size: float | None) -> _Timing:
     """`size` is the norm of the true Hessian, if that is known."""
     run = partial(case.hessian, method=method, seed=0, progress=False)
+    if method in ("guided", "auto"):  # a short timeout would shrink their pilots, so they run whole
+        cold, _ = report.timed(run)
+        seconds, found = report.timed(run)
+        shortfall = (case.norm(found.stderr) / (0.01 * case.norm(found.value))) ** 2
+        return _Timing(seconds * max(shortfall, 1), found.converged, cold - seconds, found)
     cold, _ = report.timed(partial(run, samples=2))
     setup, _ = report.timed(partial(run, samples=2))
     seconds, found = report.timed(partial(run, timeout=_SECONDS))

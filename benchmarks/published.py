@@ -134,27 +134,26 @@ def _small_cases(old: Path) -> str:
 
 
 def _others(old: Path) -> str:
-    egfr = _ours(_EGFR, "gradient", "", timeout=280)
+    egfr = _ours(_EGFR, "gradient", "")
     command = ["-m", "jaxcrn", "hessian", "gene", "--observe", "P", "--time", "30"]
     times = [[run(command, package, 120)[0] for package in (report.ROOT, old)] for _ in range(3)]
     new, before = np.median(times, axis=0)
     wide = call(["weights", 315], report.ROOT, 600)
     assert wide
-    rows = [
-        [
-            f"The gradient of `{_EGFR.observable}` in egfr_net at time 2, in {len(egfr['parameters'])} parameters",
-            f"{egfr['error'] / egfr['size']:.2%} in {report.figure(egfr['wall'])} s",
-        ],
-        [
-            "The README's first command, cold, median of three",
-            f"{report.figure(new)} s, {report.figure(before / new)}× the first release's speed",
-        ],
-        [
-            f"`jax.grad` of `expectation` in {wide['weights']:,} weights, warm",
-            f"{report.figure(wide['gradient'] / wide['value'])}× the time of its value, in {wide['bytes'] / 1e9:.1f} GB",
-        ],
-    ]
-    return report.table(["", ""], report.shown(rows))
+    share = egfr["error"] / egfr["size"]
+    slower = report.figure(wide["gradient"] / wide["value"])
+    rows = {
+        f"The gradient of `{_EGFR.observable}` in egfr_net, in {len(egfr['parameters'])} rates": (
+            f"{share:.2%} in {report.figure(egfr['wall'])} s"
+        ),
+        "The README's first command, cold, median of three": (
+            f"{report.figure(new)} s, {report.figure(before / new)}× the first release's speed"
+        ),
+        f"`jax.grad` of `expectation` in {wide['weights']:,} weights, warm": (
+            f"{slower}× the time of its value, in {wide['bytes'] / 1e9:.1f} GB"
+        ),
+    }
+    return report.table(["", ""], report.shown(rows.items()))
 
 
 def main(write: bool) -> None:

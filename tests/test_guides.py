@@ -215,6 +215,16 @@ def test_an_output_at_an_event_is_read_however_the_sliver_after_it_is_cut():
     assert_within(found.value, found.stderr, [9, 8 + np.exp(-0.5)])
 
 
+def test_an_event_that_no_path_met_still_shows_in_the_error_bar():
+    """The guide is exact but for the event, which fires in under one path in a thousand."""
+    laws = {"-> X": "b", "X ->": "d*X"}
+    model = network({"X": 3}, laws, {"b": 4.0, "d": 0.5}, events=[crn.Event("X >= 19", {"X": 0})])
+    found = crn.mean(model, "X", 3, method="guided", samples=200, seed=0)
+    exact = crn.mean(model, "X", 3, method="exact").value
+    assert found.value == pytest.approx(8 - 5 * np.exp(-1.5), abs=1e-4)
+    assert 1e-3 < abs(found.value - exact) < found.stderr < 0.06
+
+
 def test_a_guide_serves_parameters_that_only_the_observable_reads():
     model = crn.Network(
         BIRTH_DEATH.species, {**BIRTH_DEATH.parameters, "c": 2.0}, BIRTH_DEATH.reactions

@@ -157,7 +157,11 @@ def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None
     add("--rtol R", "the relative error to reach (default: 0.01)", type=number)
     add("--atol A", "an absolute error that will also do", type=number)
     add("--samples N", "exactly this many, in place of a tolerance", type=count)
-    add("--timeout SECONDS", "stop with what there is (default: 60, unless --samples)", type=number)
+    add(
+        "--timeout SECONDS",
+        "stop with what there is (default: 60, or 120 for a Hessian)",
+        type=number,
+    )
     _model_flags(parser)
     add = _run_flags(parser).add
     add("--method M", _methods())

@@ -87,6 +87,10 @@ def searching(method: Guided, study: Study) -> Iterator["Search"]:
     from jaxcrn._estimators.guide.search import Search
 
     settings = Settings(**asdict(method), traced=study.is_traced)
+    if method.pieces:  # a path's readings must fit in the kernel
+        settings = settings._replace(
+            pieces=min(method.pieces, readings.most_readings(study.problem) // 4)
+        )
     with single_threaded_blas(), np.errstate(all="ignore"):  # a guide may overflow, and lose
         yield Search(study, settings)
 

@@ -56,6 +56,11 @@ class Sampler(ABC):
         """The most samples in a batch."""
 
     @property
+    def may_miss_a_branch(self) -> bool:
+        """Whether its samples can be so alike that their spread says nothing of a rare outcome."""
+        return False
+
+    @property
     def least(self) -> int:
         """The fewest samples that fill the lanes."""
         return min(self.problem.program().lanes, self.capacity)

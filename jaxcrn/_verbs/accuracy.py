@@ -14,9 +14,19 @@ _NOISE_OF_ZERO = 4  # standard errors within which a value may be zero
 class Accuracy:
     """`rounding` is the method's own error, relative to the largest entry of any order."""
 
-    def __init__(self, study: Study, rounding: float) -> None:
+    def __init__(self, study: Study, rounding: float, may_miss_a_branch: bool = False) -> None:
         self.study = study
         self.rounding = rounding
+        self.may_miss_a_branch = may_miss_a_branch
+
+    def _stderr(self, part: Moments, order: int) -> np.ndarray:
+        """A branch that n paths all missed may well have the chance 1/n, and change everything."""
+        if not self.may_miss_a_branch:
+            return part.stderr
+        weights = self.study.weights[order]
+        scaled = (part.mean * weights).reshape(*part.mean.shape[:2], -1)
+        typical = np.sqrt(np.mean(scaled**2, axis=2)).reshape(*scaled.shape[:2], *[1] * (order > 0))
+        return np.hypot(part.stderr, np.hypot(part.mean, typical / weights) / part.samples)
 
     def floors(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
         """What rounding may have added to each entry of each order."""
@@ -32,7 +42,7 @@ class Accuracy:
         """Of each order, from sampling and rounding together."""
         orders = self.study.split(moments).orders
         floors = self.floors([part.mean for part in orders])
-        return [np.hypot(part.stderr, floor) for part, floor in zip(orders, floors, strict=True)]
+        return [np.hypot(self._stderr(part, n), floors[n]) for n, part in enumerate(orders)]
 
     def top(self, moments: Moments) -> tuple[Moments, np.ndarray]:
         """The highest order, and its floor."""
@@ -46,12 +56,14 @@ class Accuracy:
     def relative_error(self, moments: Moments) -> float:
         top = self.study.split(moments).orders[-1]
         size = self.norm(top.mean)
-        return self.norm(top.stderr) / size if size else np.inf
+        error = self._stderr(top, self.study.problem.order)
+        return self.norm(error) / size if size else np.inf
 
     def shortfall(self, moments: Moments, tolerance: Tolerance) -> float:
         """The error over what is allowed. It is met at 1, and falls as one over √samples."""
+        order = self.study.problem.order
         top, floors = self.top(moments)
-        size, error, floor = map(self.norm, (top.mean, top.stderr, floors))
+        size, error, floor = map(self.norm, (top.mean, self._stderr(top, order), floors))
         if error == 0:
             return 0.0
         allowed = tolerance.atol + tolerance.rtol * size

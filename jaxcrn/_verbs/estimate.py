@@ -69,8 +69,8 @@ def hessian(
         rtol: Sample until ‖stderr‖ ≤ atol + rtol·‖value‖, each parameter axis scaled by that
             parameter. It is 0.01 by default.
         atol: See `rtol`.
-        timeout: Seconds of sampling, after which it warns and returns what it has. It is 60
-            unless `samples` is given.
+        timeout: Seconds for the call, apart from compiling, after which it warns and returns what
+            it has. It is 120 for a Hessian and else 60, or none if `samples` is given.
         scale: `"linear"`, or `"log"` for derivatives in log θ.
         parameters: Values in place of the network's own.
         seed: An integer or a JAX key. By default a fresh one, which the result records.

@@ -63,7 +63,7 @@ class Rounds:
         self.goal = goal
         self.checkpoint = checkpoint
         self.progress = progress
-        self.accuracy = Accuracy(study, plan.sampler.rounding)
+        self.accuracy = Accuracy(study, plan.sampler.rounding, plan.sampler.may_miss_a_branch)
         self.doubts = Doubts(self.accuracy, labels)
         self.totals = self._resume()
         trial = plan.trial

@@ -12,7 +12,8 @@ from jaxcrn._engine import random
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide.form import frame_of
 from jaxcrn._estimators.guide.pairs import choose
-from jaxcrn._estimators.guide.readings import Readings, propensities
+from jaxcrn._estimators.guide.pointwise import propensities
+from jaxcrn._estimators.guide.readings import Readings
 from jaxcrn._sampling.problem import Problem
 
 _FLEETING = 0.05  # a stay, against that in the state before

@@ -19,14 +19,8 @@ from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._estimators.guide import residual
 from jaxcrn._estimators.guide.form import Form, Guide, NoGuide
-from jaxcrn._estimators.guide.readings import (
-    Reading,
-    Readings,
-    Start,
-    left_out,
-    propensities,
-    read_paths,
-)
+from jaxcrn._estimators.guide.pointwise import propensities
+from jaxcrn._estimators.guide.readings import Reading, Readings, Start, left_out, read_paths
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.score import score_of
 

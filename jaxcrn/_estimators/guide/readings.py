@@ -1,10 +1,9 @@
 """Runs paths, and reads them at a random time in each piece of a mesh and at its junctions.
 
-These are the only kernels that a guide needs on a CPU. They do not depend on the mesh or on the
-guide, so pilots and the run share them, and they compile while the first guide is being solved.
+This is the only loop that a guide needs on a CPU. It does not depend on the mesh or on the guide,
+so pilots and the run share it, and it compiles while the first guide is being solved.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,9 +17,10 @@ from jaxcrn._engine import pool, random
 from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.lane import Stride, Tally
 from jaxcrn._engine.report import Report
+from jaxcrn._estimators.guide import pointwise
 from jaxcrn._estimators.guide.form import displaced, frame_of
 from jaxcrn._estimators.guide.mesh import MOST_SWITCHES, Mesh
-from jaxcrn._runtime.compiling import Kernel, compile_ahead, staged
+from jaxcrn._runtime.compiling import compile_ahead, staged
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.score import Constants, Score, score_of
 
@@ -69,14 +69,6 @@ class Readings(NamedTuple):
     def part(self, paths: slice) -> "Readings":
         arrays = jax.tree.map(lambda x: x[..., paths], self[:-1])
         return Readings(*arrays, self.constants)  # type: ignore[call-arg]
-
-
-class Propensities(NamedTuple):
-    """[law or term, ...], as far as the order needs them."""
-
-    rates: Any
-    slopes: Any
-    curvatures: Any
 
 
 def read_paths(
@@ -135,66 +127,13 @@ def at_outputs(inputs: Inputs, mesh: Mesh, paths: Readings) -> Any:
     return paths.junctions.state[:, mesh.reads_at(inputs.times)]
 
 
-def propensities(problem: Problem, theta: Any, states: Any, times: Any) -> Propensities:
-    """At `states` [entry, ...] and `times` [...]."""
-    return at_states(_propensities, problem, theta, states, times)
-
-
-def observations(problem: Problem, theta: Any, states: Any, times: Any) -> Any:
-    """[column, ...]"""
-    return at_states(_observations, problem, theta, states, times)
-
-
-def at_states(kernel: Kernel, problem: Problem, theta: Any, states: Any, times: Any) -> Any:
-    """On the host it goes in padded chunks of one size, so that it is compiled once."""
-    xp = namespace(theta, states, times)
-    shape = states.shape[1:]
-    points = xp.concatenate([states, xp.broadcast_to(times, shape)[None]]).reshape(
-        -1, np.prod(shape)
-    )
-    total = points.shape[1]
-    size = _chunk(problem) if xp is np else total
-    if total % size:
-        points = np.pad(points, ((0, 0), (0, -total % size)))
-    parts = [staged(kernel, problem, theta, points[:, n : n + size]) for n in range(0, total, size)]
-
-    def joined(*chunks: Any) -> Any:
-        whole = xp.concatenate(chunks, axis=1) if len(chunks) > 1 else chunks[0]
-        return whole[:, :total].reshape(len(whole), *shape)
-
-    return jax.tree.map(joined, *parts)
-
-
-def over_points(function: Callable[[Array, Array, Array], Any], theta: Array, points: Array) -> Any:
-    """The body of a kernel for `at_states`, from a function of one state, θ and one time."""
-    return jax.vmap(function, (1, None, 0), 1)(points[:-1], theta, points[-1])
-
-
-def _propensities(problem: Problem, theta: Array, points: Array) -> Propensities:
-    terms = problem.terms
-    functions = (terms.kinetics.rates, terms.slopes, terms.curvatures)[: problem.order + 1]
-    found = [over_points(function, theta, points) for function in functions]
-    return Propensities(*found, *[None] * (2 - problem.order))  # type: ignore[call-arg]
-
-
-def _observations(problem: Problem, theta: Array, points: Array) -> Array:
-    return over_points(problem.observe, theta, points)
-
-
-def _chunk(problem: Problem) -> int:
-    terms = problem.terms
-    each = len(problem.dynamics.state) + len(terms.kinetics.order) + len(terms.slope_reaction)
-    return max(problem.target.capacity(2048, each, share=1 / 16), 32)
-
-
 def most_readings(problem: Problem) -> int:
     """How many stops, over all its paths, the kernel has room for on the host."""
     dynamics = problem.dynamics
     each = len(dynamics.state) + score_of(problem, strict=False).size
     knots = problem.times + (MOST_SWITCHES if dynamics.instants else 0)
-    return max(
-        problem.target.capacity(2**16 if each > 32 else 2**15, each, share=4), 8 * knots, 512
-    )
+    room = problem.target.capacity(2**16 if each > 32 else 2**15, each, share=4)
+    return max(room, 16 * knots, 1024)
 
 
 def most_paths(problem: Problem, stops: int) -> int:
@@ -210,9 +149,7 @@ def prepare(problem: Problem, inputs: Inputs) -> None:
     states = np.zeros((len(inputs.state), 0))
     own = _padded(problem, np.zeros(0, np.uint64), empty, states, np.zeros((0, 0)))
     compile_ahead(_paths, problem, inputs, own)
-    points = np.zeros((len(inputs.state) + 1, _chunk(problem)))
-    for kernel in (_propensities, _observations):
-        compile_ahead(kernel, problem, inputs.theta, points)
+    pointwise.prepare(problem, inputs)
 
 
 def _run(

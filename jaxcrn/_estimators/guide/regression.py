@@ -21,7 +21,8 @@ from jaxcrn._estimators.guide.basis import Basis, Fitted, Pieces, generated, nea
 from jaxcrn._estimators.guide.design import Design
 from jaxcrn._estimators.guide.form import frame_of
 from jaxcrn._estimators.guide.mesh import Mesh
-from jaxcrn._estimators.guide.readings import Propensities, Reading, Readings, propensities
+from jaxcrn._estimators.guide.pointwise import Propensities, propensities
+from jaxcrn._estimators.guide.readings import Reading, Readings
 from jaxcrn._estimators.guide.residual import outputs_at
 from jaxcrn._runtime.threads import in_threads
 from jaxcrn._sampling.problem import Problem

@@ -16,13 +16,8 @@ from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide import mesh
 from jaxcrn._estimators.guide.form import Form, Guide
-from jaxcrn._estimators.guide.readings import (
-    Propensities,
-    Readings,
-    left_out,
-    observations,
-    propensities,
-)
+from jaxcrn._estimators.guide.pointwise import Propensities, observations, propensities
+from jaxcrn._estimators.guide.readings import Readings, left_out
 from jaxcrn._sampling.problem import Orders, Problem
 from jaxcrn._sampling.score import score_of
 

@@ -18,11 +18,14 @@ from jaxcrn._estimators.guide import pairs, readings, regression, residual, thre
 from jaxcrn._estimators.guide.basis import Fitted
 from jaxcrn._estimators.guide.expansion import Expansion
 from jaxcrn._estimators.guide.form import Form, Guide
+from jaxcrn._estimators.guide.pointwise import observations
 from jaxcrn._estimators.guide.polynomial import Polynomial
-from jaxcrn._estimators.guide.readings import Readings, observations, read_paths
+from jaxcrn._estimators.guide.readings import Readings, read_paths
 from jaxcrn._estimators.guide.thresholds import Smoothed
 from jaxcrn._sampling.sampler import Draw, Sampler
 from jaxcrn._sampling.score import score_of
+from jaxcrn._symbolic.expression import Expr, nodes
+from jaxcrn._symbolic.operators import COMPARISONS
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,15 @@ class GuidedSampler(Sampler):
         stops = self.pieces + self.junctions / 4
         weighing = stops * (common + self.form.work) / problem.program().step_cost
         return super().work(steps * score.step_cost) + weighing
+
+    @property
+    def may_miss_a_branch(self) -> bool:
+        """A guide knows nothing of a test of the counts that no path has passed."""
+        dynamics = self.problem.dynamics
+        formulas = [reset.trigger for reset in dynamics.resets]
+        formulas += [law.propensity for law in dynamics.laws if isinstance(law.propensity, Expr)]
+        tests = (node for formula in formulas for node in nodes(formula) if node.op in COMPARISONS)
+        return any(not test.symbols.isdisjoint(dynamics.species) for test in tests)
 
     def placed(self, on_host: bool) -> "GuidedSampler":
         return replace(self, on_host=on_host)

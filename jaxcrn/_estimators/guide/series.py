@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcrn._estimators.guide import collocation, mesh, pairs, readings, thresholds
-from jaxcrn._estimators.guide.expansion import Expansion, controlled_mesh
+from jaxcrn._estimators.guide.error_control import controlled_mesh
+from jaxcrn._estimators.guide.expansion import Expansion
 from jaxcrn._estimators.guide.form import MOST_NUMBERS, Form, frame_of
 from jaxcrn._estimators.guide.ladder import Settings
 from jaxcrn._estimators.guide.mesh import Mesh

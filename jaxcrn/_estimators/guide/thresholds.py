@@ -16,8 +16,8 @@ from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide import mesh, polynomial
 from jaxcrn._estimators.guide.expansion import Expansion
 from jaxcrn._estimators.guide.form import Flow, Form, blended
+from jaxcrn._estimators.guide.pointwise import observations
 from jaxcrn._estimators.guide.polynomial import Polynomial
-from jaxcrn._estimators.guide.readings import observations
 from jaxcrn._model.function import Function
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._symbolic.expression import Expr, fold, nodes, rebuild, subtract, symbol

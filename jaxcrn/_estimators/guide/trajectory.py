@@ -14,7 +14,7 @@ from jaxcrn._engine.events import settle
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide.form import displaced, frame_of
 from jaxcrn._estimators.guide.lattice import Stencil
-from jaxcrn._estimators.guide.readings import at_states, over_points
+from jaxcrn._estimators.guide.pointwise import at_states, over_points
 from jaxcrn._runtime.compiling import executable, our_settings
 from jaxcrn._sampling.problem import Problem
 
