@@ -60,7 +60,7 @@ def _side_by_side(function: Callable[[Any, int], Any], jobs: Iterable[Any]) -> l
 
 def _limit(ours: _Found) -> int:
     """Seconds that the release is waited for: longer where its variance is the yardstick."""
-    return 90 if ours["converged"] else 240
+    return 60 if ours["converged"] else 240
 
 
 def _cells(question: Question, ours: _Found, theirs: _Found | None) -> list[str]:
