@@ -35,7 +35,8 @@ weights = {
     "weight": jnp.zeros(4),
 }
 model = with_birth(lambda x, p: learned_law(x["X"], p), weights)
-predict = crn.expectation(model, OBSERVABLES, TIMES, samples=256)
+# With so many outputs and so few samples, `tree` is quicker than fitting a guide for each.
+predict = crn.expectation(model, OBSERVABLES, TIMES, samples=256, method="tree")
 optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 300))
 
 

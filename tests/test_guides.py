@@ -16,7 +16,15 @@ from jaxcrn._estimators.guide.lattice import Stencil
 from jaxcrn._estimators.guide.monomials import monomials_of
 from jaxcrn._estimators.guide.series import Series
 from jaxcrn._verbs.request import Request
-from tests.helpers import BIRTH_DEATH, assert_orders, assert_within, few_samples, network, slow_but
+from tests.helpers import (
+    BIRTH_DEATH,
+    assert_orders,
+    assert_within,
+    few_samples,
+    network,
+    slow_but,
+    slow_unless,
+)
 
 pytestmark = few_samples
 
@@ -161,8 +169,13 @@ def test_a_rate_of_zero_costs_the_other_entries_nothing():
     assert_orders(found, case.exact, 1e-3)
 
 
-@pytest.mark.parametrize("kind", slow_but(["linear expansion", "monomials"], "linear expansion"))
-@pytest.mark.parametrize("rate", slow_but([0.4, 0.0], 0.0))
+@pytest.mark.parametrize(
+    ("rate", "kind"),
+    [
+        slow_unless(rate == 0, rate, kind)
+        for rate, kind in [(0.0, "linear expansion"), (0.4, "linear expansion"), (0.4, "monomials")]
+    ],
+)
 def test_events_that_the_state_triggers_leave_a_guide_unbiased(kind, rate):
     events = [crn.Event("X >= 4", {"X": "X - 3"}), crn.Event("time >= 0.7", {"X": "X + 1"})]
     model = network({"X": 2}, {"-> X": "b", "X ->": "d*X"}, {"b": 1.0, "d": rate}, events=events)

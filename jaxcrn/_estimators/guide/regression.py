@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from jax import lax
 
-from jaxcrn._arrays import namespace
+from jaxcrn._arrays import gather_sums, namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide import design, mesh, ridges
 from jaxcrn._estimators.guide.basis import Basis, Fitted, Pieces, generated, near_values
@@ -58,7 +58,11 @@ def states_of(problem: Problem, inputs: Inputs, pilot: Readings, size: int) -> S
     """From a pilot that was read at every junction."""
     frame = frame_of(problem)
     few = pilot.inside.state[..., :16], pilot.inside.time[:, :16]
-    alive = (frame.by_jump(propensities(problem, inputs.theta, *few).rates) > 0).any(axis=(1, 2))
+    at = propensities(problem, inputs.theta, *few)
+    activity = abs(at.rates)
+    if problem.order:  # pairs go where a reaction leads even if its rate is zero
+        activity += gather_sums(abs(at.slopes), problem.terms.slope_reaction, len(activity))
+    alive = (frame.by_jump(activity) > 0).any(axis=(1, 2))
     inside = design.choose(frame, pilot.inside, alive, size)
     times = pilot.inside.time[np.arange(len(pilot.place))[:, None], inside.path]
     ends = Reading(*(part[..., 1:, :] for part in pilot.junctions))
