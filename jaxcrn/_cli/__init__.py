@@ -1,5 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -18,6 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help(sys.stderr)
         return Status.MISTAKE
+    if argv is None:  # the process is ours, and importing JAX and tracing leave little garbage
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)  # or Python would look through it all once more as it exits
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal without ± should not end a long run
             stream.reconfigure(errors="replace")
