@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxcrn as crn
+from benchmarks import report
 from benchmarks.questions import Question, scaled
 
 HEADER = ["", "gradient against plain means", "Hessian against gradients"]
@@ -75,4 +76,4 @@ def row(
 def _verdict(gap: Any, error: Any, value: Any) -> str:
     """The gap in standard errors, and the size of that error, both as norms."""
     gap, error, value = map(np.linalg.norm, (gap, error, value))
-    return f"{gap / error:.1f} (± {100 * error / value:.2g}%)"
+    return f"{gap / error:.1f} (± {report.figure(100 * error / value)}%)"
