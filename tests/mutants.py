@@ -178,10 +178,10 @@ MUTANTS = [
         _QUADRATIC,
     ),
     _guided(
-        "drops the jumps between fitted pieces",
-        "mesh",
-        "np.arange(len(self.edges)))",
-        "self.read)",
+        "takes a piece's jump from short of its end",
+        "residual",
+        "mesh.END, counts",
+        "mesh.END + 1, counts",
         "test_guides.py::test_each_kind_of_guide_is_unbiased[ridges]",
     ),
     _guided(
@@ -227,7 +227,7 @@ MUTANTS = [
         "readings",
         "1.0 * (times > start.time)",
         "1.0 * (times > 0)",
-        _PAIRS,
+        _PAIRS.replace("values0", "values1"),
     ),
     _guided(
         "lets events move the guide unseen",
