@@ -120,11 +120,13 @@ class Request:
         return result
 
     def _by(self, method: Method) -> Estimate:
+        stored = self.checkpoint.method if self.checkpoint else None
+        if not isinstance(self.method, Auto) and stored not in (None, method.name):
+            method = method_for(stored)  # `guided` once became another method for some networks
         plan = method.plan(self.study)
         if isinstance(plan, Solution):
             return self._solved(plan)
-        stored = self.checkpoint.method if self.checkpoint else None
-        if method is self.method and stored not in (None, plan.method.name):
+        if isinstance(method, Auto) and stored not in (None, plan.method.name):
             return self._by(method_for(stored))  # the run that it resumes had chosen otherwise
         pilots = self.study.launcher.steps
         rounds = Rounds(self.study, plan, self.labels, self.goal, self.checkpoint, self.progress)
