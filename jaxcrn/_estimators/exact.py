@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -88,12 +87,12 @@ def attempt(study: Study, rival: float) -> Solution | None:
     return Solution(Exact(), orders, error) if abs(orders[0]).max() > _LEAST_MEAN else None
 
 
-def _work(study: Study, states: Any) -> Any:
+def _work(study: Study, states: float) -> float:
     """In steps of a small network. The constants come from timings."""
     problem = study.problem
     switches = problem.dynamics.switch_times(study.inputs.theta, study.inputs.times[-1])
     stretches = 1 + problem.times / 8 + len(switches)
-    each = 400 * (3 + sum(problem.widths)) * np.maximum(states / 6000, 1)
+    each = 400 * (3 + sum(problem.widths)) * max(states / 6000, 1)
     return (5e6 + states * each) * stretches * (40 if problem.dynamics.thinned else 1)
 
 
@@ -103,7 +102,7 @@ def _states_needed(study: Study) -> float:
     for shortened in 1e-3 ** np.arange(4):
         inputs = study.inputs._replace(times=study.inputs.times * shortened, max_steps=_PROBE_STEPS)
         with suppress(SimulationError):  # the solver names any fault that is the model's
-            states, _ = reconnoitre(Study(study.problem, inputs), 32)
+            states = reconnoitre(Study(study.problem, inputs), 32)
             break
     else:
         return 0

@@ -35,12 +35,11 @@ def probe(
     return Probes(times, records.states[:, :, 0]), report
 
 
-def reconnoitre(study: Study, paths: int) -> tuple[np.ndarray, float]:
-    """The states [path, stratum, entry] of a few paths, and the mean number of steps in one."""
-    before = study.launcher.steps
+def reconnoitre(study: Study, paths: int) -> np.ndarray:
+    """The states [path, stratum, entry] of a few paths."""
     program = study.problem.program()
     probes = study.launcher.call(_probe, program, study.pilot_stream(), np.int32(paths))
-    return probes.states[:paths], (study.launcher.steps - before) / paths + 1
+    return probes.states[:paths]
 
 
 def _probe(program: Program, shared: Any, count: Array) -> tuple[Probes, Report]:
