@@ -17,7 +17,7 @@ from jaxcrn._symbolic.expression import Expr
 
 MAX_CASCADE = 1000
 
-_TIES = np.uint64(1 << 62)
+_EVENTS = np.uint64(1 << 62)
 
 
 def just_after(time: Any) -> Array:
@@ -43,6 +43,24 @@ def is_unsettled(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> A
         for reset in dynamics.resets
     ]
     return reduce(jnp.logical_or, changed, jnp.array(False))
+
+
+def integrate(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> Any:
+    """The state with each integral's line turned, at `time`, to its integrand's present value."""
+    written = {}
+    for integral in dynamics.integrals:
+        value = evaluate(integral.integrand, dynamics, state, theta, time)
+        turn = state[integral.slope] - value
+        written |= {integral.offset: state[integral.offset] + turn * time, integral.slope: value}
+    return _with(state, written)
+
+
+def _with(state: Any, written: Mapping[int, Array]) -> Any:
+    if isinstance(state, tuple):
+        return tuple(written.get(entry, old) for entry, old in enumerate(state))
+    if not written:
+        return state
+    return state.at[np.array(list(written))].set(jnp.stack(list(written.values())))
 
 
 class _Overlay:
@@ -88,10 +106,7 @@ def settle(
     )
     run_first = partial(_run_first, dynamics, state, theta, time, key)
     end = lax.while_loop(lambda cascade: cascade.goes_on, run_first, start)
-    if isinstance(state, tuple):
-        return tuple(end.written.get(entry, old) for entry, old in enumerate(state)), end.culprit
-    values = jnp.stack(list(end.written.values()))
-    return state.at[np.array(list(end.written))].set(values), end.culprit
+    return _with(state, end.written), end.culprit
 
 
 def _run_first(
@@ -136,9 +151,9 @@ def _run_first(
     return _Cascade(written, pending, stored, ran & (culprit < 0), cascade.rounds + 1, culprit)
 
 
-def key_of_ties(key: Array, step: Array) -> Array:
+def key_of_events(key: Array, step: Array) -> Array:
     """For the events that a job runs after a step. No step or branch of the job shares it."""
-    return random.threefry(key, step | _TIES)
+    return random.threefry(key, step | _EVENTS)
 
 
 def _draw_lots(

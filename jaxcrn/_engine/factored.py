@@ -101,7 +101,7 @@ def _coarse(dynamics: Dynamics, buckets: list[_Bucket], rest: list[int]) -> Dyna
         for b, hub, total in zip(buckets, hubs, sums, strict=True)
     ]
     laws += [dynamics.laws[index] for index in rest]
-    hidden = dict.fromkeys(["`1", "`0", *hubs, *sums], 0.0)
+    hidden = {**dynamics.hidden, **dict.fromkeys(["`1", "`0", *hubs, *sums], 0.0)}
     return replace(dynamics, hidden=hidden, laws=tuple(laws))
 
 

@@ -295,8 +295,8 @@ class _Loop:
         """The chore of running a lane's events."""
         lane = seat.lane
         legs = zip(lane.states, self._theta(lane), strict=True)
-        has_ties = any(reset.tie for reset in self.program.dynamics.resets)
-        key = events.key_of_ties(lane.key, lane.counter) if has_ties else None
+        is_random = self.program.dynamics.has_random_events
+        key = events.key_of_events(lane.key, lane.counter) if is_random else None
         settled = [events.settle(self.program.dynamics, *leg, lane.time, key) for leg in legs]
         states, culprits = zip(*settled, strict=True)
         event = reduce(jnp.maximum, culprits)

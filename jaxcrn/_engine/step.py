@@ -43,10 +43,11 @@ def step(layout: Layout, tally: Tally | None, merges: bool, lane: Lane, theta: A
     dynamics = layout.kinetics.dynamics
     time = lane.time
     position = lane.move >> LEG_BITS
-    states = tuple(
+    fired = (
         layout.fire(state, position, lane.move & (1 << leg) != 0)
         for leg, state in enumerate(lane.states)
     )
+    states = tuple(events.integrate(dynamics, *leg, time) for leg in zip(fired, theta, strict=True))
     legs = list(zip(states, theta, strict=True))
 
     wait, fraction = random.uniforms(lane.noise, time.dtype.type)

@@ -65,6 +65,19 @@ class Reset:
     tie: int = 0
 
 
+@dataclass(frozen=True)
+class Integral:
+    """The area under a formula that holds still between steps.
+
+    It is kept as the line offset + slope·time, in two entries of the state, which therefore change
+    only when the formula does.
+    """
+
+    integrand: Expr
+    offset: int
+    slope: int
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Dynamics:
     """The laws and events of a network, on a state vector and a parameter vector.
@@ -85,6 +98,7 @@ class Dynamics:
     resets: tuple[Reset, ...]
     meanings: Mapping[str, Expr]
     unmerged: tuple[str, ...] = ()
+    integrals: tuple[Integral, ...] = ()
 
     @cached_property
     def state(self) -> dict[str, int]:
@@ -148,6 +162,10 @@ class Dynamics:
     @cached_property
     def thinned(self) -> bool:
         return any(law.thinned for law in self.laws)
+
+    @cached_property
+    def has_random_events(self) -> bool:
+        return any(reset.tie for reset in self.resets)
 
     def entries_of(self, parameters: Iterable[str]) -> set[str]:
         return {entry for name in parameters for entry in entry_names(name, self.shapes[name])}
