@@ -34,6 +34,7 @@ __all__ = [
     "Reaction",
     "Series",
     "SimulationError",
+    "Steady",
     "Tree",
     "expectation",
     "fit",

@@ -17,6 +17,7 @@ from jaxcrn._model.event import Event as Event
 from jaxcrn._model.network import Network as Network
 from jaxcrn._model.reaction import Reaction as Reaction
 from jaxcrn._model.series import Series as Series
+from jaxcrn._model.steady import Steady as Steady
 from jaxcrn._results.estimate import Estimate as Estimate
 from jaxcrn._results.fit import Fit as Fit
 from jaxcrn._results.paths import Firings as Firings

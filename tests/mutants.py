@@ -260,14 +260,14 @@ MUTANTS = [
     Mutant(
         "exact",
         "drops a cross term",
-        "_estimators/master/equation.py",
+        "_master/equation.py",
         {"Drive(target, first[b], 1 + a)": "Drive(target, 0 * first[b], 1 + a)"},
         "test_the_master_equation_finds_the_exact_answer[birth_death_square]",
     ),
     Mutant(
         "exact",
         "flips the propensities' own curvature",
-        "_estimators/master/equation.py",
+        "_master/equation.py",
         {"curvatures = exits.curvatures *": "curvatures = -exits.curvatures *"},
         "test_the_master_equation_finds_the_exact_answer[product_of_parameters]",
     ),

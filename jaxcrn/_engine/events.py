@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._engine import random
+from jaxcrn._engine import draws, random
 from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._model.dynamics import Dynamics, Reset
 from jaxcrn._model.values import WHOLE_TOLERANCE
-from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.expression import DRAWS, Expr
 
 MAX_CASCADE = 1000
 
@@ -47,7 +47,7 @@ def is_unsettled(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> A
 
 def integrate(dynamics: Dynamics, state: Any, theta: Array, time: Array) -> Any:
     """The state with each integral's line turned, at `time`, to its integrand's present value."""
-    written = {}
+    written: dict[int, Array] = {}
     for integral in dynamics.integrals:
         value = evaluate(integral.integrand, dynamics, state, theta, time)
         turn = state[integral.slope] - value
@@ -88,11 +88,11 @@ class _Cascade(NamedTuple):
 def settle(
     dynamics: Dynamics, state: Any, theta: Array, time: Array, key: Array | None = None
 ) -> tuple[Any, Array]:
-    """Runs events, and those that they set off, until none is left. `key` draws among ties.
+    """Runs events, and those that they set off, until none is left. `key` makes their draws.
 
     Returns the state, and the index of an event that went wrong or -1. It went wrong if it set a
-    count that cannot be, which is left in the state, or if the cascade never ended. One that ties
-    when there is no key has the number of events added to its index.
+    count that cannot be, which is left in the state, if a draw failed, or if the cascade never
+    ended. One that needs a key when there is none has the number of events added to its index.
     """
     resets = dynamics.resets
     entries = {reset.memory for reset in resets} | {e for r in resets for e, _ in r.assignments}
@@ -114,15 +114,19 @@ def _run_first(
 ) -> _Cascade:
     """Looks at every trigger, and runs the first event that is waiting."""
 
-    def value_of(formula: Expr) -> Array:
-        return evaluate(formula, dynamics, _Overlay(state, cascade.written), theta, time)
+    def value_of(formula: Expr, draws: Any = None) -> Array:
+        return evaluate(formula, dynamics, _Overlay(state, cascade.written), theta, time, draws)
 
     resets = dynamics.resets
     written = dict(cascade.written)
     risen = []
-    waiting = []
+    waiting: list[Array] = []
     for reset, waited in zip(resets, cascade.pending, strict=True):
-        holds = written[reset.memory] = value_of(reset.trigger)
+        holds = value_of(reset.trigger)
+        if not reset.urgent:
+            for is_unfinished in waiting[: sum(other.urgent for other in resets)]:
+                holds = jnp.where(is_unfinished, cascade.written[reset.memory], holds)
+        written[reset.memory] = holds
         risen.append(holds > cascade.written[reset.memory])
         waiting.append((waited | risen[-1]) & (reset.persistent | (holds != 0)))
     ready, contested = _draw_lots(resets, waiting, key, cascade.rounds)
@@ -135,8 +139,14 @@ def _run_first(
         runs = ready[index] & ~ran
         wrong = cascade.rounds >= MAX_CASCADE + len(resets)
         values = []
+        is_due = rising if reset.values_from_trigger else runs
+        drawn = _draws(reset, key, cascade.rounds, is_due, theta.dtype)
         for (entry, formula), old in zip(reset.assignments, cascade.stored[index], strict=True):
-            value = jnp.where(rising | (not reset.values_from_trigger), value_of(formula), old)
+            value = jnp.where(
+                rising | (not reset.values_from_trigger), value_of(formula, drawn), old
+            )
+            if formula.is_random:
+                wrong |= value != value
             if entry < len(dynamics.species):
                 value, is_count = _as_count(value)
                 wrong |= ~is_count
@@ -146,9 +156,28 @@ def _run_first(
         culprit = jnp.where(runs & wrong, index, culprit)
         if reset.tie and key is None:
             culprit = jnp.where(runs & contested[reset.tie], len(resets) + index, culprit)
+        if reset.is_random and key is None:
+            culprit = jnp.where(runs, len(resets) + index, culprit)
         pending.append(waits & ~runs)
         stored.append(values)
     return _Cascade(written, pending, stored, ran & (culprit < 0), cascade.rounds + 1, culprit)
+
+
+def _draws(reset: Reset, key: Array | None, round: Array, wanted: Array, real: Any) -> Any:
+    """The operators that make an event's draws, each just once however many values read it."""
+    if not reset.is_random:
+        return None
+    made: dict[int, Array] = {}
+
+    def draw(name: str, serial: int, *arguments: Any) -> Array:
+        if serial not in made:
+            # The low bits number the round of the cascade, as they do alone for a tie.
+            number = np.uint64((reset.memory + 1 << 40) | (serial << 20)) | round.astype(np.uint64)
+            own = random.branch(np.uint64(0) if key is None else key, number)
+            made[serial] = draws.sample(name, own, wanted, *arguments).astype(real)
+        return made[serial]
+
+    return {name: partial(draw, name) for name in DRAWS}
 
 
 def key_of_events(key: Array, step: Array) -> Array:

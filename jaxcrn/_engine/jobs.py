@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -10,18 +11,24 @@ class Inputs(NamedTuple):
     """The values that a kernel takes at run time, so that new ones compile nothing.
 
     Attributes:
-        state: At time 0.
+        state: At `begin`.
         times: Of the outputs.
+        begin: Time 0, or an earlier one if paths first run in to a steady state.
     """
 
     theta: Any
     state: Any
     times: Any
     max_steps: Any
+    begin: Any = np.float64(0)
+
+    @property
+    def duration(self) -> Any:
+        return self.times[-1] - self.begin
 
     def paths(self, keys: Array, count: Array, stops: Array | None = None) -> "Jobs":
-        """One plain path from time 0 for each key. By default it stops at the outputs."""
-        return self.nested(keys, count, jnp.zeros(1), self.state[None, None], stops)
+        """One plain path from the start for each key. By default it stops at the outputs."""
+        return self.nested(keys, count, jnp.reshape(self.begin, 1), self.state[None, None], stops)
 
     def nested(
         self, keys: Array, count: Array, time: Array, states: Array, stops: Array | None = None

@@ -18,7 +18,9 @@ from jaxcrn._estimators.likelihood_ratio import LikelihoodRatio
 from jaxcrn._estimators.registry import METHODS
 from jaxcrn._estimators.tree import Tree
 from jaxcrn._sampling.method import Estimator, Method, Plan, Solution, try_out
+from jaxcrn._sampling.question import Question
 from jaxcrn._sampling.sampler import InvalidMethodError
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
 from jaxcrn._sampling.validity import unexplored
 
@@ -60,6 +62,13 @@ class Auto(Method):
         """The method that is valid everywhere. With nothing to differentiate, it just averages."""
         return Tree()
 
+    def solve(self, question: Question, settings: Settings) -> Solution | None:
+        """A steady state takes a long run-in to sample, so the master equation goes first."""
+        is_small = len(question.dynamics.species) <= _FEW_SPECIES
+        if settings.may_solve and question.is_steady and is_small:
+            return exact.attempt(question, settings, _QUICK)
+        return None
+
     def plan(self, study: Study) -> Plan | Solution:
         problem = study.problem
         if not can_guide(study) or _is_wide(study):
@@ -83,9 +92,15 @@ class Auto(Method):
 def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Solution | None:
     """A guide, the master equation or a rival. None if `tree` is to be preferred, untried."""
     problem = study.problem
-    if study.may_solve and len(problem.dynamics.species) <= _FEW_SPECIES:
+    may_solve = study.settings.may_solve and not study.run_ins
+
+    def attempt(work: float) -> Solution | None:
+        assert study.question
+        return exact.attempt(study.question, study.settings, work)
+
+    if may_solve and len(problem.dynamics.species) <= _FEW_SPECIES:
         is_slight = exact.work_for(study, search.scout().states) < _FIRST_GUIDE
-        if is_slight and (solution := exact.attempt(study, _LEEWAY * _FIRST_GUIDE)):
+        if is_slight and (solution := attempt(_LEEWAY * _FIRST_GUIDE)):
             return solution
     search.improve(most=0)
     # Each output needs a guide of its own, where the other methods share nearly all their work.
@@ -95,19 +110,17 @@ def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Sol
         rival = _unguided(study, search.work) if search.work > 4 * _COMPILING else None
     other = _work(study, rival)
 
-    solving = (
-        exact.work_for(study, search.seen.states) if search.seen and study.may_solve else np.inf
-    )
+    solving = exact.work_for(study, search.seen.states) if search.seen and may_solve else np.inf
     allowed = min(other, _LEEWAY * solving, _QUICK)
     if solving < allowed:
         search.improve(most=solving / 2)
-        if solving < search.work and (solution := exact.attempt(study, min(allowed, search.work))):
+        if solving < search.work and (solution := attempt(min(allowed, search.work))):
             return solution
     search.improve(most=other / 2)
     # The forecast is rough, so a longer solve gets only a share of the work that it would save.
     share = min(search.work, other) / 4
     is_promising = solving < share and min(solving, allowed) < share / 2
-    if is_promising and (solution := exact.attempt(study, share)):
+    if is_promising and (solution := attempt(share)):
         return solution
 
     trial = search.trial

@@ -1,5 +1,6 @@
 """`exact`: the master equation and its sensitivities, on a set of states that grows by itself."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from jaxcrn._errors import Error, SimulationError
 from jaxcrn._runtime.threads import single_threaded_blas
 from jaxcrn._sampling.method import Method, Solution
 from jaxcrn._sampling.probes import reconnoitre
+from jaxcrn._sampling.question import Question
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
 
 _REACH = 6.0  # standard deviations that the set must span
@@ -31,42 +34,54 @@ class Exact(Method):
     def __post_init__(self) -> None:
         self._require_count("max_states")
 
-    def plan(self, study: Study) -> Solution:
-        # SciPy's sparse solvers take a while to import, and no other method needs them.
-        from jaxcrn._estimators.master.equation import solve
-
+    def solve(self, question: Question, settings: Settings) -> Solution:
         def too_many(states: str) -> SimulationError:
             return SimulationError(
                 f"the exact method needs {states} states here, and its limit is max_states="
                 f"{self.max_states:,}. Use method='auto', or crn.Exact(max_states=...)."
             )
 
-        guess = _states_needed(study)
+        guess = 0 if question.is_steady else _states_needed(Study(*question.master[:2]))
         if guess > 2 * self.max_states:
             raise too_many(f"about {guess:.0e}")
+        if solution := self._solved(question, lambda work: None):
+            return solution
+        raise too_many("more")
+
+    def plan(self, study: Study) -> Solution:
+        assert study.question
+        return self.solve(study.question, study.settings)
+
+    def _solved(self, question: Question, spend: Callable[[float], None]) -> Solution | None:
+        # SciPy's sparse solvers take a while to import, and no other method needs them.
+        from jaxcrn._master.equation import solve
+
+        form = question.master
         with single_threaded_blas():
-            found = solve(study.problem, study.inputs, self.max_states)
+            found = solve(form.problem, form.inputs, self.max_states, spend)
         if found is None:
-            raise too_many("more")
-        return Solution(self, *found)
+            return None
+        orders, error = found
+        return Solution(self, form.answer(form.problem.combine(orders)), error)
 
 
 def work_for(study: Study, states: np.ndarray) -> float:
     """About what it would take, by pilot states [path, time, entry], or infinity if too much."""
+    states = states[..., : len(study.problem.dynamics.species)]
     needed = 2 * _span(study, states)
     # A distribution that travels many times its own width takes the solver many steps.
     finals = states[:, -1]
-    travel = abs(finals.mean(axis=0) - study.inputs.state) / (finals.std(axis=0) + 1)
+    travel = abs(finals.mean(axis=0) - study.inputs.state[: finals.shape[1]]) / (
+        finals.std(axis=0) + 1
+    )
     work = _work(study, needed) * (1 + (travel.max() / 4) ** 3)
     return work if needed <= Exact.max_states and work <= study.allowance.for_pilots else np.inf
 
 
-def attempt(study: Study, rival: float) -> Solution | None:
+def attempt(question: Question, settings: Settings, rival: float) -> Solution | None:
     """The answer, unless it proves dearer than the `rival` work, or cannot be had this way."""
-    from jaxcrn._estimators.master.equation import solve
-
-    study.say("solving the master equation")
-    allowance = study.allowance
+    settings.say("solving the master equation")
+    allowance = settings.allowance
     left = min(rival, allowance.for_pilots)
 
     def spend(work: float) -> None:
@@ -76,15 +91,11 @@ def attempt(study: Study, rival: float) -> Solution | None:
             raise SimulationError("the master equation is dearer than sampling")
 
     try:
-        with single_threaded_blas():
-            found = solve(study.problem, study.inputs, Exact.max_states, spend)
+        solution = Exact()._solved(question, spend)
     except Error:  # if the fault is the model's, sampling will meet it too and name it
         return None
-    if found is None:
-        return None
-    orders, error = found
     # A mean this small may lie in the states that were left out.
-    return Solution(Exact(), orders, error) if abs(orders[0]).max() > _LEAST_MEAN else None
+    return solution if solution and abs(solution.orders[0]).max() > _LEAST_MEAN else None
 
 
 def _work(study: Study, states: float) -> float:

@@ -32,10 +32,16 @@ class FiniteDifference(Estimator):
 
     name = "finite-difference"
     biased = True
+    perturbs = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.step, Real) or not 0 < self.step < 1:
             raise ModelError(f"step must lie between 0 and 1, not {self.step!r}")
+
+    def plan(self, study: Study) -> Plan:
+        dynamics = study.problem.dynamics
+        has_other_effects = study.problem.order and (dynamics.resets or dynamics.integrals)
+        return self._plan_derivatives(study) if has_other_effects else super().plan(study)
 
     def _plan_derivatives(self, study: Study) -> Plan:
         return Plan(self, DifferenceSampler(study.problem), np.float64(self.step))
@@ -98,7 +104,7 @@ class DifferenceSampler(Sampler):
             jobs = Jobs(
                 length=count,
                 key=random.branch(row(keys, sample), entry),
-                time=jnp.zeros(1),
+                time=jnp.reshape(inputs.begin, 1),
                 state=jnp.tile(inputs.state, (1, self._legs, 1)),
                 theta=row(thetas, entry),
                 stops=inputs.times[None],

@@ -105,4 +105,4 @@ def plan_from(method: Guided, search: "Search") -> Plan:
 
 def can_guide(study: Study) -> bool:
     """False where nothing happens, and so a plain average has every derivative right."""
-    return bool(study.problem.dynamics.laws) and study.inputs.times[-1] > 0
+    return bool(study.problem.dynamics.laws) and study.inputs.duration > 0

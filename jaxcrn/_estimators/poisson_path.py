@@ -83,7 +83,7 @@ class PoissonSampler(Sampler):
         sizes = jax.lax.map(lambda p: abs(along(p.states, inputs.theta, p.times)).mean(0), probes)
         # E ∫ Σ_k |∂λ_k| dt, for each derivative
         exposure = gather_sums(sizes.mean(0), derivatives.index, derivatives.size)
-        exposure *= inputs.times[-1]
+        exposure *= inputs.duration
         units = problem.terms.with_products(problem.units(inputs))[: len(exposure)]
         # The floor keeps c finite for a derivative that the pilot seldom or never met.
         return self.pairs / jnp.fmax(jnp.nan_to_num(exposure, posinf=0), 0.1 / units), report

@@ -73,9 +73,10 @@ class _Stops(NamedTuple):
     of_outputs: Array
 
     @staticmethod
-    def at(places: Array, outputs: Array) -> "_Stops":
+    def at(places: Array, inputs: Inputs) -> "_Stops":
         """`places` is [job, stop], increasing."""
-        branches = _time_at(places, outputs)
+        outputs = inputs.times
+        branches = _time_at(places, inputs)
         earlier = branches[:, :, None] <= outputs
         of_branches = jnp.arange(branches.shape[1]) + jnp.sum(~earlier, axis=2)
         of_outputs = jnp.arange(len(outputs)) + jnp.sum(earlier, axis=1)
@@ -164,7 +165,7 @@ class TreeSampler(Sampler):
         problem = self.problem
         strata = jnp.arange(self.stops)
         places = (strata + random.uniform(keys[:, None], strata)) / self.stops
-        stops = _Stops.at(places, inputs.times)
+        stops = _Stops.at(places, inputs)
         records, report = pool.run(problem.program(), inputs.paths(keys, count, stops.times))
         observed = problem.observe_paths(_pick(records, stops.of_outputs)[0], inputs)
 
@@ -175,7 +176,7 @@ class TreeSampler(Sampler):
     def _weigh(self, inputs: Inputs, branches: _Branches, effects: _Effects) -> list[Array]:
         """One sample's gradient, and its Hessian if wanted: [time, column, ...]."""
         terms = self.problem.terms
-        times = _time_at(branches.place, inputs.times)
+        times = _time_at(branches.place, inputs)
         if effects.slopes is None:
             gaps = effects.gap.reshape(*branches.weight.shape, -1) * branches.weight[..., None]
             is_own = branches.reaction[..., None] == np.arange(len(terms.kinetics.order))
@@ -217,7 +218,7 @@ class TreeSampler(Sampler):
             return jnp.where(jnp.isfinite(sizes), sizes, 1e200)[self._candidates]
 
         def choose(key: Array, place: Array, legs: Array, live: Array) -> tuple[Array, Array]:
-            time, stretch = _clock(place, inputs.times)
+            time, stretch = _clock(place, inputs)
             sizes = jax.vmap(size, (0, None))(legs, time).sum(axis=0)
             weight = jnp.where(live & (place < 1), stretch / self.stops, 0)
             if picks == len(self._candidates):
@@ -264,7 +265,7 @@ class TreeSampler(Sampler):
     def _run_pairs(self, inputs: Inputs, pair: _Branches, count: Array) -> tuple[_Effects, Report]:
         problem = self.problem
         program = problem.program(legs=2, merges=True)
-        start = _time_at(pair.place, inputs.times)
+        start = _time_at(pair.place, inputs)
         state = pair.states[:, 0]
         legs = jnp.stack([state + row(problem.terms.kinetics.changes, pair.reaction), state], 1)
         if problem.order == 1:
@@ -274,7 +275,7 @@ class TreeSampler(Sampler):
 
         offset = random.uniform(pair.key, 0)[:, None]
         places = pair.place[:, None] + (jnp.arange(self.stops) + offset) / self.stops
-        stops = _Stops.at(places, inputs.times)
+        stops = _Stops.at(places, inputs)
         jobs = inputs.nested(pair.key, count, start, legs, stops.times)
         records, report = pool.run(program, jobs)
         gaps = problem.gaps(inputs, start, *_pick(records, stops.of_outputs))
@@ -296,7 +297,7 @@ class TreeSampler(Sampler):
 
         def work(indices: Array, count: Array, so_far: Array) -> tuple[Array, Report]:
             quad = self._take(branches, indices)
-            start = _time_at(quad.place, inputs.times)
+            start = _time_at(quad.place, inputs)
             on_both_legs = jax.vmap(slopes_of, (0, None, None))
             slopes = jax.vmap(on_both_legs)(quad.states, start, quad.reaction)
             # A leg with no derivative may lack the reactants, so it is left as it is.
@@ -314,21 +315,23 @@ class TreeSampler(Sampler):
         return drain(branches.weight != 0, self._queue(128, 1), work, start, report)
 
 
-def _time_at(place: Array, times: Array) -> Array:
-    return _clock(place, times)[0]
+def _time_at(place: Array, inputs: Inputs) -> Array:
+    return _clock(place, inputs)[0]
 
 
-def _clock(place: Array, times: Array) -> tuple[Array, Array]:
+def _clock(place: Array, inputs: Inputs) -> tuple[Array, Array]:
     """The time at a place in [0, 1], and its derivative.
 
     Half of the places are spread evenly over time and half over the outputs, so that an early
     output is not starved.
     """
+    times, duration = inputs.times, inputs.duration
     if len(times) == 1:
-        return jnp.minimum(place, 1) * times[0], jnp.broadcast_to(times[0], place.shape)
-    starts = jnp.concatenate([jnp.zeros(1), times[:-1]])
+        time = jnp.minimum(inputs.begin + place * duration, times[0])
+        return time, jnp.broadcast_to(duration, place.shape)
+    starts = jnp.concatenate([jnp.reshape(inputs.begin, 1), times[:-1]])
     lengths = times - starts
-    shares = (lengths / times[-1] + (lengths > 0) / jnp.sum(lengths > 0)) / 2
+    shares = (lengths / duration + (lengths > 0) / jnp.sum(lengths > 0)) / 2
     edges = jnp.cumsum(shares) - shares
     piece = jnp.sum(edges[1:] <= place[..., None], axis=-1)
     stretch = lengths[piece] / shares[piece]

@@ -21,6 +21,7 @@ from jaxcrn._sampling.method import Method, Plan, Solution, retuned
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.sampler import InvalidMethodError, Sampler
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
 from jaxcrn._sampling.validity import check_finite
 
@@ -83,7 +84,7 @@ class Simulator:
     def _study(self, problem: Problem, point: np.ndarray) -> Study:
         theta = self.inputs.theta.copy()
         theta[self.space.wrt] = self.space.values(point)
-        return Study(problem, self.inputs._replace(theta=theta), self.seed())
+        return Study(problem, self.inputs._replace(theta=theta), Settings(self.seed()))
 
     def plan_again(self) -> None:
         self._plan = None

@@ -13,10 +13,10 @@ from jax.extend import core
 
 from jaxcrn._arrays import row
 from jaxcrn._kinetics.elementary import larger, power, smaller, sqrt
-from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._model.dynamics import Dynamics, entry_names
 from jaxcrn._model.function import Function
 from jaxcrn._symbolic import operators
-from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.expression import ONE, ZERO, Expr
 
 _CAREFUL: dict[str, Callable[..., Array]] = {"pow": power, "sqrt": sqrt}
 
@@ -48,6 +48,9 @@ def operations(real: Any) -> operators.Operations:
         "max": lambda *args: reduce(larger, args),
         "min": lambda *args: reduce(smaller, args),
         "abs": lambda x: larger(x, -x),
+        "lgamma": lax.lgamma,
+        "frozen": lax.stop_gradient,
+        "derivative": partial(_derivative, real),
     }
 
 
@@ -66,25 +69,48 @@ def _locate(knots: np.ndarray, x: Any) -> Array:
     return lax.while_loop(lambda carry: carry[1] > 0, halve, start)[0].astype(knots.dtype)
 
 
+def _derivative(real: Any, spec: tuple[Expr, tuple[int, ...]], *args: Any) -> Array:
+    """`spec` is a template of the arguments, and the places of those to differentiate in."""
+    template, places = spec
+
+    def of(places: Sequence[int], values: list[Array]) -> Array:
+        if not places:
+            return operators.evaluate(template, lambda n: values[int(n)], None, operations(real))
+        place, *rest = places
+
+        def inner(value: Array) -> Array:
+            return of(rest, [*values[:place], value, *values[place + 1 :]])
+
+        return jax.jvp(inner, (values[place],), (jnp.ones_like(values[place]),))[1]
+
+    return of(places, [jnp.asarray(arg, real) for arg in args])
+
+
 def evaluate(
-    formula: Expr | Function, dynamics: Dynamics, state: Any, theta: Array, time: Any
+    formula: Expr | Function,
+    dynamics: Dynamics,
+    state: Any,
+    theta: Array,
+    time: Any,
+    draws: operators.Operations | None = None,
 ) -> Array:
-    """The value in one state, in the precision of `theta`."""
+    """The value in one state, in the precision of `theta`. `draws` makes any random draws."""
     real: Any = theta.dtype.type
     if isinstance(formula, Function):
-        return call(formula, dynamics.shapes, state, theta, time)
+        return call(formula, dynamics, state, theta, time)
 
     def look_up(name: str) -> Array:
         if name in dynamics.state:
             return state[dynamics.state[name]]
         return theta[dynamics.entries[name]]
 
-    return jnp.asarray(operators.evaluate(formula, look_up, time, operations(real)), real)
+    ops = {**operations(real), **draws} if draws else operations(real)
+    return jnp.asarray(operators.evaluate(formula, look_up, time, ops), real)
 
 
 def call(
     function: Function,
-    shapes: Mapping[str, tuple[int, ...]],
+    dynamics: Dynamics,
     state: Any,
     theta: Array,
     time: Any,
@@ -92,16 +118,27 @@ def call(
 ) -> Array:
     """Runs a user's function. Reverse mode needs it `transposable`, with JAX's own powers."""
     real: Any = theta.dtype.type
+
+    def value_of(part: Expr) -> Array:
+        return evaluate(part, dynamics, state, theta, time)
+
     args = [state[index] for index in range(len(function.species))]
     offset = 0
-    for name, shape in shapes.items():
+    for name, shape in function.shapes.items():
         size = math.prod(shape)
-        if name in function.parameters:
-            value = theta[offset : offset + size].reshape(shape)
-            args.append(value if name in function.reads else jnp.zeros(shape, real))
+        is_own = name in function.reads and name in dynamics.shapes
+        value = theta[offset : offset + size] if is_own else jnp.zeros(size, real)
+        if function.formulas_for([name]):
+            entries = zip(entry_names(name, shape), value, strict=True)
+            given = function.values
+            value = jnp.stack([value_of(given[e]) if e in given else own for e, own in entries])
+        args.append(value.reshape(shape))
         offset += size
     careful = {} if transposable else _CAREFUL
-    return _interpret(function.trace(real), [*args, jnp.asarray(time, real)], careful)[0]
+    value = _interpret(function.trace(real), [*args, value_of(function.clock)], careful)[0]
+    if (function.factor, function.offset) == (ONE, ZERO):
+        return value
+    return value_of(function.offset) + value_of(function.factor) * value
 
 
 def _interpret(

@@ -17,7 +17,7 @@ from jaxcrn._kinetics.intervals import upper_bound
 from jaxcrn._model.dynamics import Dynamics, Law
 from jaxcrn._model.function import Function
 from jaxcrn._symbolic import operators
-from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.expression import Expr, nodes
 
 _MOST_APART = 4  # beyond this many parameters, a function's derivatives come as one vector
 
@@ -180,7 +180,10 @@ class FunctionGroup(Group):
         read = {dynamics.entries[name] for name in dynamics.entries_read(law.propensity)}
         self.slots = np.array([place for place, entry in enumerate(wrt) if entry in read], int)
         self.varied = np.array(wrt, int)[self.slots]
-        self.reverse = len(self.slots) > _MOST_FORWARD
+        # The careful derivatives of these operators are not linear in a way that JAX can transpose.
+        ops = {node.op for part in self.function.parts for node in nodes(part)}
+        is_careful = not ops.isdisjoint(("pow", "sqrt", *operators.KINKS))
+        self.reverse = len(self.slots) > _MOST_FORWARD and not is_careful
 
     def _guarded(self, value: Array, state: Any) -> Array:
         """Zero wherever firing would take a count below zero."""
@@ -201,9 +204,7 @@ class FunctionGroup(Group):
         def value(varied: Array) -> Array:
             parts = (theta[a:b] if source[a] < 0 else varied[source[a] :][: b - a] for a, b in runs)
             whole = jnp.concatenate(list(parts))
-            return formulas.call(
-                self.function, self.dynamics.shapes, state, whole, time, self.reverse
-            )
+            return formulas.call(self.function, self.dynamics, state, whole, time, self.reverse)
 
         return value
 

@@ -27,11 +27,13 @@ class Dataflow:
     Attributes:
         result: What reaches that result.
         jumps, kinks: The arguments that meet `TIME` in a jump, and in a corner.
+        rough: The arguments that reach a jump or a corner at all.
     """
 
     def __init__(self, jaxpr: Any, labels: Sequence[str]) -> None:
         self.jumps: set[str] = set()
         self.kinks: set[str] = set()
+        self.rough: set[str] = set()
         sources = [frozenset([label]) for label in labels]
         (self.result,) = self._follow(jaxpr, [Flow(source, source) for source in sources])
 
@@ -53,10 +55,10 @@ class Dataflow:
     def _through(self, eqn: Any, args: list[Flow]) -> Flow:
         name = eqn.primitive.name
         reach = frozenset().union(*(arg.reach for arg in args))
-        if TIME in reach and name in _JUMPS:
-            self.jumps |= reach
-        if TIME in reach and (name in _KINKS or "relu" in str(eqn.params.get("call_jaxpr"))):
-            self.kinks |= reach
+        if name in _JUMPS or name in _KINKS or "relu" in str(eqn.params.get("call_jaxpr")):
+            self.rough |= reach
+            if TIME in reach:
+                (self.jumps if name in _JUMPS else self.kinks).update(reach)
         is_real = any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
         if not is_real or name in _OPAQUE:
             return Flow(reach)

@@ -6,15 +6,16 @@ their values have equal dynamics, and so share compiled kernels.
 """
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxcrn._errors import ModelError
-from jaxcrn._model.function import Function
+from jaxcrn._model.function import Function, parts_of
+from jaxcrn._symbolic.distributions import draws_in
 from jaxcrn._symbolic.expression import Expr
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._symbolic.switching import instant_of, switches, varies_between_switches
@@ -43,6 +44,11 @@ class Law:
             return self.propensity.uses_time
         return varies_between_switches(self.propensity)
 
+    def changed(self, change: Callable[[Any], Any]) -> "Law":
+        """With the change made to its propensity and to any bound."""
+        bound = None if self.bound is None else change(self.bound)
+        return replace(self, propensity=change(self.propensity), bound=bound)
+
 
 @dataclass(frozen=True)
 class Reset:
@@ -53,6 +59,8 @@ class Reset:
         counter: If it fires again and again by the clock, the state entry that counts its firings.
             The next instant, and the numbers in its assignments, are formulas of that entry.
         tie: Of the waiting resets that share this number, one is drawn to run first. 0 is none.
+        urgent: Whether it completes a reaction or the start, so that no other event may look at
+            the state until it has run. Such resets come first.
     """
 
     label: str
@@ -63,6 +71,22 @@ class Reset:
     values_from_trigger: bool
     counter: int | None = None
     tie: int = 0
+    urgent: bool = False
+
+    @property
+    def subject(self) -> str:
+        """How a message refers to it."""
+        return self.label if self.urgent else f"event {self.label}"
+
+    @property
+    def is_random(self) -> bool:
+        """Whether its assignments make draws. Two that hold the same node share that draw."""
+        return any(value.is_random for _, value in self.assignments)
+
+    def changed(self, change: Callable[[Any], Any]) -> "Reset":
+        """With the change made to each of its formulas."""
+        assignments = tuple((entry, change(value)) for entry, value in self.assignments)
+        return replace(self, trigger=change(self.trigger), assignments=assignments)
 
 
 @dataclass(frozen=True)
@@ -89,6 +113,8 @@ class Dynamics:
         resets: In the order in which simultaneous events run.
         meanings: For rules, and parameters that events set, a formula of the state, θ and time.
         unmerged: What the hidden entries would be if no timed events were merged.
+        covariates: The hidden entries that say enough of the future for a guide to use them. They
+            are the random parameters, and the flags of `ever`.
     """
 
     species: tuple[str, ...]
@@ -99,6 +125,24 @@ class Dynamics:
     meanings: Mapping[str, Expr]
     unmerged: tuple[str, ...] = ()
     integrals: tuple[Integral, ...] = ()
+    covariates: tuple[int, ...] = ()
+
+    def with_hidden(self, *names: str) -> "Dynamics":
+        """With more entries at the end of the state, which start at 0."""
+        return replace(self, hidden={**self.hidden, **dict.fromkeys(names, 0.0)})
+
+    def with_parameters(self, *names: str) -> "Dynamics":
+        """With more entries at the end of θ."""
+        return replace(self, shapes={**self.shapes, **dict.fromkeys(names, ())})
+
+    def changed(self, change: Callable[[Any], Any]) -> "Dynamics":
+        """With the change made to every formula and function that a path depends on."""
+        return replace(
+            self,
+            laws=tuple(law.changed(change) for law in self.laws),
+            resets=tuple(reset.changed(change) for reset in self.resets),
+            integrals=tuple(replace(i, integrand=change(i.integrand)) for i in self.integrals),
+        )
 
     @cached_property
     def state(self) -> dict[str, int]:
@@ -116,9 +160,11 @@ class Dynamics:
         return dict(zip(self.entries, theta, strict=True))
 
     @cached_property
-    def _switches(self) -> tuple[Expr, ...]:
+    def switches(self) -> tuple[Expr, ...]:
+        """Every comparison of time with an instant, and every look-up of it in a table."""
         formulas = [reset.trigger for reset in self.resets]
-        formulas += [law.propensity for law in self.laws if isinstance(law.propensity, Expr)]
+        formulas += [part for law in self.laws for part in parts_of(law.propensity)]
+        formulas += [integral.integrand for integral in self.integrals]
         return tuple(dict.fromkeys(switch for formula in formulas for switch in switches(formula)))
 
     @cached_property
@@ -127,7 +173,7 @@ class Dynamics:
 
         A table or a schedule gives only its next one, as a formula of time or of its counter.
         """
-        return tuple(dict.fromkeys(map(instant_of, self._switches)))
+        return tuple(dict.fromkeys(map(instant_of, self.switches)))
 
     def is_scheduled(self, reset: Reset) -> bool:
         """Whether it fires only at times in `switch_times`, and with no lot drawn."""
@@ -136,8 +182,10 @@ class Dynamics:
     def switch_times(self, theta: np.ndarray, end: float) -> np.ndarray:
         """In order, every time up to `end` that is known in advance at which something can jump."""
         values = self.by_entry(theta)
-        times = [self.firing_times(r, theta, end) for r in self.resets if r.counter is not None]
-        for switch in self._switches:
+        counted = (r for r in self.resets if r.counter is not None)
+        known = (r for r in counted if self.state_read(r.trigger) == {r.counter})
+        times = [self.firing_times(reset, theta, end) for reset in known]
+        for switch in self.switches:
             if switch.op == "locate":
                 times.append(switch.value.jumps)
             elif not self.state_read(switch):
@@ -165,20 +213,25 @@ class Dynamics:
 
     @cached_property
     def has_random_events(self) -> bool:
-        return any(reset.tie for reset in self.resets)
+        return any(reset.tie or reset.is_random for reset in self.resets)
 
-    def entries_of(self, parameters: Iterable[str]) -> set[str]:
-        return {entry for name in parameters for entry in entry_names(name, self.shapes[name])}
+    def entries_behind(self, function: Function, parameters: Collection[str]) -> set[str]:
+        """The entries of θ that these parameters of a function take their values from."""
+        own = {entry for name in parameters for entry in entry_names(name, function.shapes[name])}
+        others = map(self.entries_read, function.formulas_for(parameters))
+        return own.difference(function.values).union(*others)
 
     def entries_read(self, formula: Expr | Function) -> set[str]:
         """The entries of θ that a formula or function depends on."""
         if isinstance(formula, Function):
-            return self.entries_of(formula.reads)
+            read = self.entries_behind(formula, formula.reads)
+            return read.union(*map(self.entries_read, formula.parts))
         return {name for name in formula.symbols if name in self.entries}
 
     def state_read(self, formula: Expr | Function) -> set[int]:
         """The entries of the state that a formula or function depends on."""
-        names = formula.species_read if isinstance(formula, Function) else formula.symbols
+        names = set(formula.species_read if isinstance(formula, Function) else ())
+        names.update(*(part.symbols for part in parts_of(formula)))
         return {self.state[name] for name in names if name in self.state}
 
     @property
@@ -192,7 +245,10 @@ class Dynamics:
         # A model may have its own `time`, which is written like the built-in one.
         timed = [law.propensity.uses_time for law in self.laws]
         parts = (self.species, self.hidden, self.shapes, laws, timed, self.resets, self.meanings)
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        values = (value for reset in self.resets for _, value in reset.assignments)
+        serials = [draw.value for value in values for draw in draws_in(value)]
+        rest = self.integrals, self.covariates, serials
+        return hashlib.sha256(repr((parts, rest)).encode()).hexdigest()
 
     def __repr__(self) -> str:
         return f"Dynamics({self.digest})"

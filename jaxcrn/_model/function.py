@@ -1,10 +1,11 @@
 """A user's JAX function, traced once so that it can be checked, compared and analysed."""
 
+import copy
 import hashlib
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from jax.extend import core
 from jaxcrn._errors import ModelError
 from jaxcrn._model.dataflow import TIME, Dataflow
 from jaxcrn._model.names import Names
+from jaxcrn._symbolic import expression
+from jaxcrn._symbolic.expression import ONE, ZERO, Expr, add, multiply, substitute
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -24,10 +27,14 @@ _HOW_CALLED = "It gets counts and then parameters, by name, as in x['A'] and p['
 class Function:
     """A scalar function of `x`, `(x, p)` or `(x, p, t)`.
 
+    Formulas can be wrapped round it, so that it takes part in whatever is done to them. Its value
+    is offset + factor × source(x, p, clock), with `values` in place of some entries of p.
+
     Attributes:
-        species, parameters: The names of its traced arguments, in order.
-        reads, species_read: The parameters and the species that its value depends on.
-        uses_time: Whether its value depends on `t`.
+        species, shapes: The names of its traced arguments, in order.
+        reads, species_read: The parameters and the species that its source depends on.
+        reads_time: Whether its source depends on `t`.
+        jumps_in_time, bends_in_time: Whether its source has a jump, or a corner, in `t`.
         jumps: Parameters that move a jump in its value, which autodiff cannot see.
         kinks: Parameters that move a corner in time, which second derivatives cannot see.
         digest: Equal for functions that compute the same thing.
@@ -38,24 +45,58 @@ class Function:
     ) -> None:
         self._source = source
         self._arity = _arity(source, arities)
-        self._shapes = dict(shapes)
+        self.shapes = dict(shapes)
         self.species = tuple(species)
-        self.parameters = tuple(shapes)
         self._traces: dict[Any, core.ClosedJaxpr] = {}
         trace = self.trace(np.float64)
         flow = Dataflow(trace.jaxpr, [*species, *shapes, TIME])
         reach, smooth = flow.result
-        self.uses_time = TIME in reach
+        self.reads_time = TIME in reach
         self.reads = reach.intersection(shapes)
         self.species_read = reach.intersection(species)
         self.jumps = self.reads & (flow.jumps | (reach - smooth))
         self.kinks = self.reads & flow.kinks
-        self.digest = _digest(trace)
+        self.jumps_in_time, self.bends_in_time = TIME in flow.jumps, TIME in flow.kinks
+        self._rough = self.reads & (self.jumps | flow.rough)
+        self._source_digest = self.digest = _digest(trace)
+        self.values: dict[str, Expr] = {}
+        self.clock = expression.TIME if self.reads_time else ZERO
+        self.factor = ONE
+        self.offset = ZERO
+
+    @property
+    def parts(self) -> tuple[Expr, ...]:
+        """The formulas that are wrapped round it."""
+        return (*self.values.values(), self.clock, self.factor, self.offset)
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether its source sees the time change."""
+        return self.clock.uses_time
+
+    def formulas_for(self, parameters: Collection[str]) -> list[Expr]:
+        """What stands in for those parameters, or for entries of them."""
+        return [x for name, x in self.values.items() if name.partition("[")[0] in parameters]
+
+    def is_rough_in(self, names: Collection[str]) -> bool:
+        """Whether these symbols reach a jump or a corner of its source."""
+        return any(not x.symbols.isdisjoint(names) for x in self.formulas_for(self._rough))
+
+    def wrapped(self, values: dict[str, Expr], *others: Expr) -> "Function":
+        """With these `values`, and then this clock, factor and offset."""
+        changed = copy.copy(self)
+        changed._traces = self._traces
+        changed.values = values
+        changed.clock, changed.factor, changed.offset = others
+        if (changed.values, changed.parts) != (self.values, self.parts):
+            text = repr([self._source_digest, values, others])
+            changed.digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+        return changed
 
     def trace(self, real: Any) -> core.ClosedJaxpr:
         """The computation, with one argument for each species, then each parameter, then time."""
         if real not in self._traces:
-            shapes = [*[()] * len(self.species), *self._shapes.values(), ()]
+            shapes = [*[()] * len(self.species), *self.shapes.values(), ()]
             with jax.enable_x64(True):
                 trace = jax.make_jaxpr(lambda *args: self._call(args, real))
                 self._traces[real] = trace(*(jax.ShapeDtypeStruct(s, real) for s in shapes))
@@ -63,7 +104,7 @@ class Function:
 
     def _call(self, args: Sequence[jax.Array], real: Any) -> jax.Array:
         x = Names("species", dict(zip(self.species, args, strict=False)))
-        p = Names("parameter", dict(zip(self.parameters, args[len(x) :], strict=False)))
+        p = Names("parameter", dict(zip(self.shapes, args[len(x) :], strict=False)))
         try:
             value = jnp.asarray(self._source(*(x, p, args[-1])[: self._arity]), real)
         except ModelError as error:
@@ -91,6 +132,35 @@ class Function:
 
     def __str__(self) -> str:
         return f"function {self.digest}"
+
+
+def parts_of(formula: Expr | Function) -> tuple[Expr, ...]:
+    return formula.parts if isinstance(formula, Function) else (formula,)
+
+
+def mapped(formula: Any, change: Callable[[Expr], Expr]) -> Any:
+    """A formula after the change, or a function with all its parts so."""
+    if not isinstance(formula, Function):
+        return change(formula)
+    values = {name: change(value) for name, value in formula.values.items()}
+    return formula.wrapped(values, *map(change, formula.parts[-3:]))
+
+
+def substituted(formula: Any, meanings: Mapping[str, Expr]) -> Any:
+    """`substitute`, for a function too."""
+    changed = mapped(formula, lambda part: substitute(part, meanings))
+    if not isinstance(changed, Function):
+        return changed
+    read = {name: x for name, x in meanings.items() if name.partition("[")[0] in changed.reads}
+    return changed.wrapped(read | changed.values, *changed.parts[-3:])
+
+
+def scaled(formula: Any, factor: Expr, offset: Expr = ZERO) -> Any:
+    """offset + factor × formula"""
+    if not isinstance(formula, Function):
+        return add(offset, multiply(formula, factor))
+    others = scaled(formula.factor, factor), add(offset, multiply(formula.offset, factor))
+    return formula.wrapped(formula.values, formula.clock, *others)
 
 
 def _arity(source: Callable[..., Any], allowed: range) -> int:

@@ -22,6 +22,8 @@ def upstream(dynamics: Dynamics, entries: Iterable[int], laws: Collection[Law]) 
         for entry, value in reset.assignments:
             read = dynamics.state_read(reset.trigger) | dynamics.state_read(value)
             causes.setdefault(entry, set()).update(read)
+    for integral in dynamics.integrals:
+        causes[integral.offset] = causes[integral.slope] = dynamics.state_read(integral.integrand)
     found = sorted(entries)
     seen = set(found)
     for entry in found:  # which grows as it is read: a breadth-first search

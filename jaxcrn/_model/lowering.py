@@ -1,17 +1,31 @@
-"""Checks the parts of a network against each other, and reduces them to `Dynamics`."""
+"""Checks the parts of a network against each other, and reduces them to `Dynamics`.
+
+Every random draw ends up in an event. A random start is one that fires at once, and a burst is one
+that its reaction sets off. So a network with no draws pays nothing for them.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._model.dynamics import Dynamics, Law
 from jaxcrn._model.event import Event
-from jaxcrn._model.function import Function
-from jaxcrn._model.memory import EventMemory
+from jaxcrn._model.function import Function, substituted
+from jaxcrn._model.memory import EventMemory, reset_of
+from jaxcrn._model.merging import Action
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
-from jaxcrn._symbolic.expression import Expr, substitute
+from jaxcrn._symbolic.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    add,
+    number,
+    substitute,
+    subtract,
+    symbol,
+)
 from jaxcrn._symbolic.switching import isolate_time
 from jaxcrn._symbolic.tabulation import tabulated
 
@@ -19,30 +33,95 @@ _ANOTHER_SPECIES = "Or add it to species=. For nothing, leave that side of the a
 
 
 def lower(
-    scope: Scope, reactions: Sequence[Reaction], events: Sequence[Event], fixed: Collection[str]
+    scope: Scope,
+    reactions: Sequence[Reaction],
+    events: Sequence[Event],
+    fixed: Collection[str],
+    random_starts: Mapping[str, Expr],
 ) -> Dynamics:
     memory = EventMemory(scope, events)
+    urgent = list(_starts(scope, random_starts))
+    bursts = {}
+    for index, reaction in enumerate(reactions):
+        if reaction.bursts.keys() - fixed:
+            with located(f"reaction {reaction.label}"):
+                bursts[index] = _burst(index, reaction, scope, fixed, memory.current)
+    urgent += bursts.values()
+    added = [*scope.draws, *(action.memory for action in urgent), *map(_pending, bursts)]
+    hidden = memory.hidden | dict.fromkeys(added, 0.0)
+    entries = {name: index for index, name in enumerate((*scope.species, *hidden))}
+
     laws = []
-    for reaction in reactions:
+    for index, reaction in enumerate(reactions):
         with located(f"reaction {reaction.label}"):
-            laws.append(_law(reaction, scope, fixed, memory.current))
+            change = tuple((entries[s], n) for s, n in _net_change(reaction, scope, fixed).items())
+            change += ((entries[_pending(index)], 1),) if index in bursts else ()
+            laws.append(_law(reaction, change, scope, memory.current))
     rules = {name: substitute(rule, memory.meanings) for name, rule in scope.rules.items()}
     return Dynamics(
         species=tuple(scope.species),
-        hidden=memory.hidden,
+        hidden=hidden,
         shapes=dict(scope.shapes),
         laws=tuple(laws),
-        resets=memory.resets(),
+        resets=tuple(reset_of(action, entries) for action in (*urgent, *memory.actions)),
         meanings={**rules, **memory.meanings},
         unmerged=memory.unmerged,
+        covariates=tuple(entries[name] for name in (*scope.draws, *memory.draws)),
     )
 
 
+def function_of(given: Any, arities: range, scope: Scope) -> Function:
+    """A user's function, which sees each path's own values of the random parameters."""
+    shapes = {**scope.shapes, **dict.fromkeys(scope.random, ())}
+    function = Function(given, arities, tuple(scope.species), shapes)
+    return substituted(function, scope.random)
+
+
+def _starts(scope: Scope, counts: Mapping[str, Expr]) -> Iterator[Action]:
+    """Each draw comes after those that its arguments read."""
+    waiting = {**scope.draws, **counts}
+    while waiting:
+        ready = {name: x for name, x in waiting.items() if x.symbols.isdisjoint(waiting)}
+        memory = f"random start {len(waiting)}"
+        yield Action("the random start", ONE, memory, ready, True, False, urgent=True)
+        waiting = {name: x for name, x in waiting.items() if name not in ready}
+
+
+def _pending(index: int) -> str:
+    return f"burst {index}"
+
+
+def _burst(
+    index: int,
+    reaction: Reaction,
+    scope: Scope,
+    fixed: Collection[str],
+    current: Mapping[str, Expr],
+) -> Action:
+    """Its size is a formula of the counts as they were before the reaction."""
+    change = _net_change(reaction, scope, fixed)
+    before = {name: subtract(symbol(name), number(n)) for name, n in change.items()}
+    writes = {_pending(index): ZERO}
+    for name, size in reaction.bursts.items():
+        if size.op == "symbol" and size.value in scope.species:
+            raise ModelError(
+                f"a '+' is missing between '{size}' and '{name}'. "
+                f"For as many as there are of {size}, write 'round({size}) {name}'."
+            )
+        if name not in fixed:
+            size = substitute(substitute(scope.expand(size), current), before)
+            writes[name] = add(symbol(name), size)
+    trigger, memory = symbol(_pending(index)), f"trigger of {_pending(index)}"
+    return Action(f"reaction {reaction.label}", trigger, memory, writes, True, False, urgent=True)
+
+
 def _law(
-    reaction: Reaction, scope: Scope, fixed: Collection[str], current: Mapping[str, Expr]
+    reaction: Reaction,
+    change: tuple[tuple[int, int], ...],
+    scope: Scope,
+    current: Mapping[str, Expr],
 ) -> Law:
     """`current` has the values of the parameters that events set."""
-    change = _net_change(reaction, scope, fixed)
     if reaction.rate and (counts := sorted(reaction.rate.symbols.intersection(scope.species))):
         raise ModelError(
             f"rate= is a mass-action constant, but it uses the species '{counts[0]}'. "
@@ -50,9 +129,14 @@ def _law(
         )
 
     def written_out(given: Any, arities: range) -> Expr | Function:
-        if isinstance(given, Expr):
-            return tabulated(isolate_time(substitute(scope.expand(given), current)))
-        return Function(given, arities, tuple(scope.species), scope.shapes)
+        if not isinstance(given, Expr):
+            return function_of(given, arities, scope)
+        if given.is_random:
+            raise ModelError(
+                "a propensity cannot hold a random draw. For a rate that differs from cell to "
+                "cell, make the draw a parameter, as in parameters={'k': 'lognormal(0, 0.3)'}."
+            )
+        return tabulated(isolate_time(substitute(scope.expand(given), current)))
 
     propensity = written_out(reaction.propensity, range(2, 4))
     bound = None if reaction.bound is None else written_out(reaction.bound, range(2, 3))
@@ -68,14 +152,11 @@ def _law(
     return Law(reaction.label, change, propensity, bound)
 
 
-def _net_change(
-    reaction: Reaction, scope: Scope, fixed: Collection[str]
-) -> tuple[tuple[int, int], ...]:
+def _net_change(reaction: Reaction, scope: Scope, fixed: Collection[str]) -> dict[str, int]:
+    """Apart from any burst."""
     used_up = Counter(reaction.reactants)
     used_up.subtract(reaction.products)
-    for name in used_up:
+    for name in (*used_up, *reaction.bursts):
         if name not in scope.species:
             raise unknown_name("species", name, scope.species, _ANOTHER_SPECIES)
-    return tuple(
-        (scope.species[name], -n) for name, n in used_up.items() if n and name not in fixed
-    )
+    return {name: -n for name, n in used_up.items() if n and name not in fixed}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import pairwise
+from itertools import count, pairwise
 
 from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._model.dynamics import Reset
@@ -11,6 +11,7 @@ from jaxcrn._model.event import Event
 from jaxcrn._model.merging import Action, merged
 from jaxcrn._model.scope import Scope
 from jaxcrn._model.ties import with_ties
+from jaxcrn._symbolic.distributions import outermost_draws, renumbered
 from jaxcrn._symbolic.expression import (
     ONE,
     TIME,
@@ -19,6 +20,7 @@ from jaxcrn._symbolic.expression import (
     add,
     multiply,
     number,
+    replaced,
     substitute,
     symbol,
 )
@@ -44,6 +46,8 @@ class EventMemory:
         unmerged: The names that those would have if no events were merged.
         meanings: For each parameter that events set, its value as a formula of the state and θ.
         current: The same, with long choices as tables.
+        draws: The hidden entries that hold what an event drew for a parameter.
+        actions: The events, in the order in which they run.
     """
 
     def __init__(self, scope: Scope, events: Sequence[Event]) -> None:
@@ -61,10 +65,11 @@ class EventMemory:
 
         # What an event sets a parameter to, where that is a formula of θ alone.
         self._known: dict[tuple[str, int], Expr] = {}
+        self._drawn: dict[int, dict[str, Expr]] = {}  # by event, the draws that those read
         predecessors = cache(self._predecessors)
         indices = range(len(self._events))
         for index in sorted(indices, key=lambda index: self._instant(index) or 0.0):
-            for name in self._values[index].keys() & self._writers.keys():
+            for name in sorted(self._values[index].keys() & self._writers.keys()):
                 read = self._values[index][name].symbols & self._writers.keys()
                 earlier = {other: predecessors(other, self._joins(other, index)) for other in read}
                 self._try_in_parameters(name, index, earlier)
@@ -75,11 +80,13 @@ class EventMemory:
             for name, choice in choices.items()
             if len(choice) > MOST_APART
         }
+        self.draws = [name for drawn in self._drawn.values() for name in drawn]
+        self.hidden |= dict.fromkeys(self.draws, 0.0)
         self.unmerged = tuple(self.hidden)
-        self._actions = merged(with_ties(list(map(self._action, indices)), self._events))
-        unused = {_memory(index) for index in indices} - {a.memory for a in self._actions}
+        self.actions = merged(with_ties(list(map(self._action, indices)), self._events))
+        unused = {_memory(index) for index in indices} - {a.memory for a in self.actions}
         self.hidden = {name: value for name, value in self.hidden.items() if name not in unused}
-        self.hidden |= {action.counter: 0.0 for action in self._actions if action.counter}
+        self.hidden |= {action.counter: 0.0 for action in self.actions if action.counter}
 
     def _add(self, event: Event) -> None:
         scope = self._scope
@@ -103,7 +110,7 @@ class EventMemory:
     def _triggers_of(self, event: Event) -> Iterator[Expr]:
         """The times of a schedule are `due` to within rounding, and so then are plain ones."""
         if event.trigger:
-            trigger = _checked_trigger(self._scope.expand(event.trigger))
+            trigger = checked_trigger(self._scope.expand(event.trigger))
             is_timed = self._has_schedule and trigger.op == "ge" and is_switch(trigger)
             yield Expr("due", trigger.args) if is_timed else trigger
         elif event.schedule and event.schedule.period:
@@ -115,6 +122,8 @@ class EventMemory:
 
     def _fixed(self, time: Expr) -> Expr:
         time = self._scope.expand(time)
+        if time.is_random:
+            raise ModelError("its times cannot hold a draw: make that a parameter, and name it")
         if time.uses_time or self._moves(time):
             raise ModelError(
                 "its times may use only parameters that no event sets. "
@@ -161,8 +170,11 @@ class EventMemory:
         self, name: str, index: int, predecessors: dict[str, dict[int, int | None]]
     ) -> None:
         value = self._values[index][name]
+        drawn = {f"draw {n} of {name} by {index}": x for n, x in enumerate(outermost_draws(value))}
+        value = replaced(value, {draw: symbol(entry) for entry, draw in drawn.items()})
         if value.uses_time or any(other in self._scope.species for other in value.symbols):
             return
+        predecessors = {other: x for other, x in predecessors.items() if other in value.symbols}
         before = {}
         for other, writers in predecessors.items():
             if index not in writers:
@@ -176,6 +188,7 @@ class EventMemory:
             value = collected(value)  # so that k/2/2/2 has the shape of k/2
         if not before or value.size <= _LARGEST_HISTORY:
             self._known[name, index] = value
+            self._drawn.setdefault(index, {}).update(drawn)
 
     def _choice(self, name: str) -> dict[int, Expr]:
         """The value that each event that sets a parameter leaves it with."""
@@ -187,7 +200,7 @@ class EventMemory:
         return choice
 
     def _action(self, index: int) -> Action:
-        writes: dict[str, Expr] = {}
+        writes = dict(self._drawn.get(index, {}))
         for name, value in self._values[index].items():
             if name in self._writers:
                 writes[f"writer of {name}"] = number(index + 1)
@@ -208,23 +221,22 @@ class EventMemory:
             counter=counter,
         )
 
-    def resets(self) -> tuple[Reset, ...]:
-        entries = {name: i for i, name in enumerate((*self._scope.species, *self.hidden))}
-        return tuple(_reset(action, entries) for action in self._actions)
 
-
-def _reset(action: Action, entries: dict[str, int]) -> Reset:
+def reset_of(action: Action, entries: dict[str, int]) -> Reset:
+    """`entries` has the place in the state of each name."""
+    serials = count()
     # One that counts its firings forgets that its trigger held, as it may be due again at once.
     writes = action.writes | ({action.memory: ZERO} if action.counter else {})
     return Reset(
         label=action.label,
         trigger=call("piecewise", ONE, tabulated(action.trigger), ZERO),
         memory=entries[action.memory],
-        assignments=tuple((entries[name], value) for name, value in writes.items()),
+        assignments=tuple((entries[name], renumbered(x, serials)) for name, x in writes.items()),
         persistent=action.persistent,
         values_from_trigger=action.values_from_trigger,
         counter=entries[action.counter] if action.counter else None,
         tie=action.tie,
+        urgent=action.urgent,
     )
 
 
@@ -249,7 +261,10 @@ def _as_table(name: str, choice: dict[int, Expr]) -> Expr:
     return select(symbol(f"writer of {name}"), [own, *values])
 
 
-def _checked_trigger(trigger: Expr) -> Expr:
+def checked_trigger(trigger: Expr) -> Expr:
+    """With its comparisons of time as switches."""
+    if trigger.is_random:
+        raise ModelError("a trigger cannot hold a random draw: make that a parameter, and name it")
     if trigger.op not in (*COMPARISONS, *LOGIC, "piecewise", "number", "symbol", "entry"):
         raise ModelError("the trigger must be a condition, such as 'time >= 25'")
     isolated = isolate_time(trigger)

@@ -20,6 +20,7 @@ class Action(NamedTuple):
     Attributes:
         counter: For one that fires again and again by the clock, the entry that counts its firings.
         tie: Shared by those that run in a random order, or 0.
+        urgent: As in `Reset`.
     """
 
     label: str
@@ -30,6 +31,7 @@ class Action(NamedTuple):
     values_from_trigger: bool
     counter: str | None = None
     tie: int = 0
+    urgent: bool = False
 
 
 class Moment(NamedTuple):

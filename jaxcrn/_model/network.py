@@ -19,8 +19,8 @@ from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.schedule import check_time
 from jaxcrn._model.scope import Scope
 from jaxcrn._model.series import Series
-from jaxcrn._model.values import parameter_value, whole_counts
-from jaxcrn._symbolic.expression import Expr
+from jaxcrn._model.values import WHOLE_TOLERANCE, parameter_value, whole_counts
+from jaxcrn._symbolic.expression import TIME, ZERO, Expr, replaced
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._symbolic.parser import Formula, as_expr
 from jaxcrn._text import listing, quoted
@@ -32,9 +32,11 @@ class Network:
     """A stochastic reaction network. It is immutable, and checked when it is built.
 
     Args:
-        species: Starting counts by name: whole numbers, or formulas of the parameters.
+        species: Starting counts by name: whole numbers, or formulas of the parameters. One with
+            a draw, such as `"poisson(x0)"`, differs from path to path, and stays a formula.
         parameters: Numbers or arrays by name. A formula in place of a number makes a derived
-            parameter, which is listed under `rules` and follows those that it is made of.
+            parameter, which is listed under `rules` and follows those that it is made of. Any
+            draw in it is made once for each path.
         reactions: A list of `Reaction`.
         rules: Named formulas of species, parameters and time, for use in other formulas and as
             outputs.
@@ -48,7 +50,7 @@ class Network:
     `print(network)` shows all of them.
     """
 
-    species: Mapping[str, int]
+    species: Mapping[str, Any]
     parameters: Mapping[str, Any]
     reactions: tuple[Reaction, ...]
     rules: Mapping[str, Expr]
@@ -62,6 +64,7 @@ class Network:
     _provenance: Provenance
     _start_formulas: Mapping[str, Expr]  # with rules written out
     _starts_as_given: Mapping[str, Formula]
+    _random_starts: Mapping[str, Expr]
 
     @public
     def __init__(
@@ -99,6 +102,7 @@ class Network:
         shapes = {key: np.shape(value) for key, value in values.items()}
         measured = {key: series._formula() for key, series in inputs.items()}
         scope = Scope(tuple(species), shapes, formulas | measured)
+        random_starts = _random(scope, species)
         self._store(
             reactions=reactions,
             rules=Names("rule", formulas),
@@ -109,7 +113,8 @@ class Network:
             notes=tuple(notes),
             _scope=scope,
             _provenance=Provenance(),
-            _dynamics=lower(scope, reactions, events, set(fixed)),
+            _dynamics=lower(scope, reactions, events, set(fixed), random_starts),
+            _random_starts=random_starts,
         )
         self._set_values(species, values)
 
@@ -141,7 +146,7 @@ class Network:
             else:
                 self._assign(values, key, value)
         stocked = self._provenance.stocked(species)
-        if not (redefined or stocked):
+        if not (redefined or stocked or _random(self._scope, starts) != self._random_starts):
             changed = copy.copy(self)
             changed._set_values(starts, values)
             return changed
@@ -186,7 +191,7 @@ class Network:
 
     def _is_derived(self, key: str) -> bool:
         rule = self._scope.rules.get(key)
-        return rule is not None and not rule.uses_time and rule.symbols.isdisjoint(self.species)
+        return rule is not None and self._scope.is_constant(rule)
 
     def _check_is_parameter(self, key: str) -> None:
         if key in self.species:
@@ -220,14 +225,15 @@ class Network:
         self._store(parameters=Names("parameter", values))
         entries = self._dynamics.by_entry(self._theta)
         self._check_schedules(entries)
-        counts = {}
+        self._check_bursts(entries)
+        counts: dict[str, Any] = {}
         formulas = {}
         for key, start in starts.items():
+            if key in self._random_starts:
+                counts[key] = str(start)
+                continue
             if isinstance(start, str | Expr):
-                with located(f"the starting count of '{key}'"):
-                    formulas[key] = self._scope.expand(as_expr(start))
-                    if others := sorted(formulas[key].symbols.difference(entries)):
-                        raise ModelError(f"it may use parameters only, not {listing(others)}")
+                formulas[key] = _start_formula(self._scope, key, start)
                 start = compute(formulas[key], entries)
             count = whole_counts(key, start)
             if count.ndim:
@@ -239,17 +245,32 @@ class Network:
         self._store(
             species=Names("species", counts),
             _start_formulas=formulas,
-            _starts_as_given={key: starts[key] for key in formulas},
+            _starts_as_given={key: starts[key] for key in (*formulas, *self._random_starts)},
         )
 
     def _check_schedules(self, entries: Mapping[str, Any]) -> None:
         for event in self.events:
             formulas = (*event.schedule.times, event.schedule.period) if event.schedule else ()
             for index, formula in enumerate(formulas, start=1):
-                if formula and formula.symbols:
-                    with located(f"event {event.label}"):
-                        value = float(compute(self._scope.expand(formula), entries))
+                with located(f"event {event.label}"):
+                    for value in self._known(formula, entries) if formula else ():
                         check_time(value, is_period=index == len(formulas))
+
+    def _check_bursts(self, entries: Mapping[str, Any]) -> None:
+        for reaction in self.reactions:
+            for key, size in reaction.bursts.items():
+                for value in self._known(size, entries):
+                    if not (value >= 0 and abs(value - np.round(value)) <= WHOLE_TOLERANCE):
+                        raise ModelError(
+                            f"reaction {reaction.label} makes {value:g} of '{key}', "
+                            "but that must be a whole number, at least 0"
+                        )
+
+    def _known(self, formula: Expr, entries: Mapping[str, Any]) -> tuple[float, ...]:
+        """Its value, if the parameters alone decide that, and else nothing."""
+        formula = self._scope.expand(formula)
+        is_known = self._scope.is_constant(formula) and not self._scope.is_random(formula)
+        return (float(compute(formula, entries)),) if is_known else ()
 
     def _store(self, **attributes: object) -> None:
         """Sets attributes while the network is being built, which `__setattr__` refuses."""
@@ -262,8 +283,9 @@ class Network:
 
     @property
     def _start(self) -> np.ndarray:
-        """The whole starting state: counts, then what events remember."""
-        return np.array([*self.species.values(), *self._dynamics.hidden.values()], float)
+        """The whole starting state: counts, then what events remember. A random count is 0."""
+        counts = (0 if key in self._random_starts else n for key, n in self.species.items())
+        return np.array([*counts, *self._dynamics.hidden.values()], float)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Network cannot be changed: use network.replace(...) for a copy")
@@ -287,6 +309,21 @@ def _by_name(what: str, given: object) -> dict[str, Any]:
     return dict(given)
 
 
+def _start_formula(scope: Scope, key: str, start: Formula) -> Expr:
+    with located(f"the starting count of '{key}'"):
+        formula = scope.expand(as_expr(start))
+        if others := sorted(formula.symbols.intersection(scope.species)):
+            raise ModelError(f"it may use parameters only, not {listing(others)}")
+    return formula
+
+
+def _random(scope: Scope, starts: Mapping[str, Any]) -> dict[str, Expr]:
+    """Those of the starting counts that differ from path to path, written out."""
+    given = {key: start for key, start in starts.items() if isinstance(start, str | Expr)}
+    formulas = {key: _start_formula(scope, key, start) for key, start in given.items()}
+    return {key: replaced(x, {TIME: ZERO}) for key, x in formulas.items() if scope.is_random(x)}
+
+
 def _check_distinct(groups: Mapping[str, Iterable[str]]) -> None:
     kinds: dict[str, str] = {}
     for kind, names in groups.items():
@@ -304,7 +341,7 @@ def _values_and_formulas(
     for key, given in parameters.items():
         if isinstance(given, str | Expr):
             formula = _definition(key, given)
-            if formula.symbols or formula.uses_time:
+            if formula.symbols or formula.uses_time or formula.is_random:
                 formulas[key] = formula
                 continue
             given = compute(formula, {})  # such as "1/2", or "1e-3" as YAML reads it

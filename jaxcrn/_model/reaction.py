@@ -11,20 +11,21 @@ from typing import Any
 from jaxcrn._calls import public
 from jaxcrn._errors import ModelError, located
 from jaxcrn._model.names import Names
-from jaxcrn._symbolic.expression import Expr, divide, multiply, number, subtract, symbol
+from jaxcrn._symbolic.expression import ZERO, Expr, add, divide, multiply, number, subtract, symbol
+from jaxcrn._symbolic.operators import compute
 from jaxcrn._symbolic.parser import NAME, Formula, as_expr
 
 MAX_ORDER = 100
 
 _TERM = re.compile(rf"\s*(?:([0-9]+\.?[0-9]*)\s*\*?\s*)?(?:({NAME})|`([^`]+)`)\s*")
 _UNQUOTED = r"(?=[^`]*(?:`[^`]*`[^`]*)*$)"
-_PLUS = re.compile(rf"\+{_UNQUOTED}")
+_BURST = re.compile(rf"\s*(\S.*?)(?:\s*\*\s*|\s+|(?<=\)))(?:({NAME})|`([^`]+)`)\s*", re.S)
 BOTH_WAYS = "<-+>|<=+>|[⇄⇌⇆⇋↔⟷⇔⟺]"
 RIGHTWARD = "-+>|=+>|[→⟶⇒⟹]"
 _ARROW = re.compile(rf"(?:({BOTH_WAYS})|(<-+|[←⟵])|{RIGHTWARD}){_UNQUOTED}")
 
 Propensity = Formula | Callable[..., Any]
-Sides = tuple[Mapping[str, int], Mapping[str, int]]
+Sides = tuple[Mapping[str, int], Mapping[str, Formula]]
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -35,6 +36,8 @@ class Reaction:
         equation: Such as `"2 A + B -> C"`, where an empty side is blank, `0` or `∅`; or a pair of
             mappings from species to numbers, `(reactants, products)`. With `<->`, `<=>` or `⇌` it
             is reversible, and each of the next three arguments is a pair, `(forward, back)`.
+            The number of a product may be a formula or a draw, as in `"-> geometric(b) P"`. Such
+            products are kept in `bursts`.
         rate: The constant of Gillespie's mass action, so that `2 A -> B` fires at
             `rate·A·(A−1)/2`. A number, or a formula of parameters and `time`.
         propensity: Firings per unit time. A formula, or a JAX function of `(x, p)` or
@@ -48,6 +51,7 @@ class Reaction:
 
     reactants: Mapping[str, int]
     products: Mapping[str, int]
+    bursts: Mapping[str, Expr]
     rate: Expr | None
     propensity: Expr | Callable[..., Any]
     bound: Expr | Callable[..., Any] | None
@@ -68,7 +72,11 @@ class Reaction:
         name: str | None = None,
     ) -> None:
         with located(f"reaction {name or equation!r}"):
-            reactants, products, both_ways = _sides(equation)
+            reactants, amounts, both_ways = _sides(equation)
+            bursts = {key: size for key, size in amounts.items() if isinstance(size, Expr)}
+            products = _whole_numbers({key: n for key, n in amounts.items() if key not in bursts})
+            if bursts and both_ways:
+                raise ModelError("a burst cannot run backward: write two reactions")
             if (rate is None) == (propensity is None):
                 raise ModelError("give either rate= (mass action) or propensity=, and only one")
             given: Any = (rate, propensity, bound)
@@ -88,6 +96,7 @@ class Reaction:
             vars(self).update(  # the class is frozen
                 reactants=Names("reactant", reactants),
                 products=Names("product", products),
+                bursts=Names("product", bursts),
                 rate=constant,
                 propensity=_mass_action(constant, reactants) if constant else _law(propensity),
                 bound=_law(bound),
@@ -108,8 +117,8 @@ class Reaction:
     def equation(self) -> str:
         """The reaction as text, such as `2 A -> B`."""
         left, right = (
-            " + ".join(name if n == 1 else f"{n} {name}" for name, n in side.items())
-            for side in (self.reactants, self.products)
+            " + ".join(map(_term, side, side.values()))
+            for side in (self.reactants, {**self.products, **self.bursts})
         )
         return f"{left} {'<->' if self.reverse else '->'} {right}".strip()
 
@@ -124,6 +133,12 @@ class Reaction:
         law = f"{kind}={laws if self.reverse else laws[0]!r}"
         name = f", name={self.name!r}" if self.name else ""
         return f"Reaction({self.equation!r}, {law}{name})"
+
+
+def _term(name: str, amount: object) -> str:
+    if isinstance(amount, Expr) and amount.op != "symbol" and not str(amount).startswith(amount.op):
+        return f"({amount}) {name}"
+    return name if amount == 1 else f"{amount} {name}"
 
 
 def _mass_action(rate: Expr, reactants: Mapping[str, int]) -> Expr:
@@ -148,11 +163,11 @@ def _pair(what: str, given: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
-def _sides(equation: object) -> tuple[dict[str, int], dict[str, int], bool]:
+def _sides(equation: object) -> tuple[dict[str, int], dict[str, Any], bool]:
     """The reactants, the products, and whether it runs both ways."""
     match equation:
         case (Mapping() as reactants, Mapping() as products):
-            return _whole_numbers(reactants), _whole_numbers(products), False
+            return _whole_numbers(reactants), {k: _amount(n) for k, n in products.items()}, False
     if not isinstance(equation, str):
         raise ModelError("the equation must be text, such as 'A + B -> C'")
     parts = _ARROW.split(equation)
@@ -161,22 +176,45 @@ def _sides(equation: object) -> tuple[dict[str, int], dict[str, int], bool]:
     left, both_ways, leftward, right = parts
     if leftward:
         left, right = right, left
-    return _side(left), _side(right), bool(both_ways)
+    reactants = _whole_numbers(_side(left, has_bursts=False))
+    return reactants, _side(right, has_bursts=True), bool(both_ways)
 
 
-def _side(text: str) -> dict[str, int]:
-    amounts: dict[str, float] = {}
+def _side(text: str, has_bursts: bool) -> dict[str, Any]:
+    amounts: dict[str, Expr] = {}
     if text.strip() not in ("", "0", "∅", "Ø"):
-        for term in _PLUS.split(text) if "`" in text else text.split("+"):
-            match = _TERM.fullmatch(term)
+        for term in _terms(text):
+            match = _TERM.fullmatch(term) or (_BURST.fullmatch(term) if has_bursts else None)
             if not match:
                 raise ModelError(
                     f"cannot read '{term.strip()}': write a term as 'A' or '2 A', "
-                    "with a name that has odd characters in backticks"
+                    "with a name that has odd characters in backticks. "
+                    "Only a product can have a formula for its number."
                 )
             name = match[2] or match[3]
-            amounts[name] = amounts.get(name, 0) + float(match[1] or 1)
-    return _whole_numbers(amounts)
+            amounts[name] = add(amounts.get(name, ZERO), as_expr(match[1] or 1))
+    return {name: _amount(amount) for name, amount in amounts.items()}
+
+
+def _terms(side: str) -> list[str]:
+    """It is split at each plus that is outside brackets and backticks."""
+    terms = [""]
+    depth = 0
+    for token in re.findall(r"`[^`]*`|.", side, re.S):
+        depth += (token == "(") - (token == ")")
+        if token == "+" and not depth:
+            terms.append("")
+        else:
+            terms[-1] += token
+    return terms
+
+
+def _amount(given: Any) -> Any:
+    """A number, unless it is a formula that has to wait for its values."""
+    if not isinstance(given, str | Expr):
+        return given
+    size = as_expr(given)
+    return size if size.symbols or size.uses_time or size.is_random else float(compute(size, {}))
 
 
 def _whole_numbers(amounts: Mapping[str, Any]) -> dict[str, int]:

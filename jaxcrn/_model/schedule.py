@@ -42,7 +42,7 @@ class Schedule:
 
 def _time(given: Any) -> Expr:
     time = as_expr(given)
-    if time.symbols or time.uses_time:
+    if time.symbols or time.uses_time or time.is_random:
         return time
     value = float(compute(time, {}))
     check_time(value, is_period=False)

@@ -12,8 +12,8 @@ MAX_COUNT = 2**53  # doubles hold every whole number up to here
 WHOLE_TOLERANCE = 1e-9
 
 
-def real_array(what: str, value: object) -> np.ndarray:
-    """Finite doubles. `what` names the value in an error."""
+def real_array(what: str, value: object, may_be_infinite: bool = False) -> np.ndarray:
+    """Doubles, which are finite by default. `what` names the value in an error."""
     if isinstance(value, jax.core.Tracer):
         raise ModelError(
             f"{what} is being traced by JAX. Inside jit, vmap or grad, use crn.expectation."
@@ -25,8 +25,9 @@ def real_array(what: str, value: object) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         shown = reprlib.repr(value)
         raise ModelError(f"{what} must be a number or an array of numbers, not {shown}")
-    if not np.isfinite(array).all():
-        raise ModelError(f"{what} must be finite, not {array[~np.isfinite(array)].flat[0]}")
+    wrong = ~(np.isfinite(array) | (may_be_infinite & (array == np.inf)))
+    if wrong.any():
+        raise ModelError(f"{what} must be finite, not {array[wrong].flat[0]}")
     return array.astype(np.float64)
 
 

@@ -16,6 +16,7 @@ from jaxcrn._kinetics.groups import FunctionGroup
 from jaxcrn._kinetics.kinetics import Kinetics, kinetics_of
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._runtime.compiling import our_settings
+from jaxcrn._symbolic.distributions import draws_in
 from jaxcrn._text import listing
 
 _USE_DOUBLE = "Use precision='double'."
@@ -104,24 +105,32 @@ def _bad_rate(fault: Fault, dynamics: Dynamics, single: bool) -> str:
 
 
 def _bad_event(fault: Fault, dynamics: Dynamics) -> str:
-    is_tied, index = divmod(int(fault.event), len(dynamics.resets))
-    label = dynamics.resets[index].label
-    if is_tied:
+    lacks_key, index = divmod(int(fault.event), len(dynamics.resets))
+    reset = dynamics.resets[index]
+    if lacks_key:
+        how = "and another of the same priority run in a random order" if reset.tie else "draws"
         return (
-            f"event {label} and another of the same priority run in a random order at time "
-            f"{fault.time:.6g}, which this method cannot follow. Use method='tree'."
+            f"{reset.subject} {how} at time {fault.time:.6g}, which this method cannot follow. "
+            "Use method='tree'."
+        )
+    failed = [x for e, x in reset.assignments if x.is_random and np.isnan(fault.states[:, e]).any()]
+    if failed:
+        return (
+            f"{reset.subject} cannot draw {listing(map(str, draws_in(failed[0])))} at time "
+            f"{fault.time:.6g}, as an argument is out of its range there. For a derivative, it "
+            "must not lie on the edge of that range either."
         )
     counts = fault.states[:, : len(dynamics.species)]
     impossible = np.argwhere(~((counts >= 0) & (counts == np.round(counts))))
     if len(impossible):
         leg, entry = impossible[0]
         return (
-            f"event {label} set '{dynamics.species[entry]}' to {counts[leg, entry]:.12g} at time "
+            f"{reset.subject} set '{dynamics.species[entry]}' to {counts[leg, entry]:.12g} at time "
             f"{fault.time:.6g}. A count must be a whole number, at least 0: use round() or max()."
         )
     return (
-        f"events, among them {label}, set each other off more than {MAX_CASCADE} times at time "
-        f"{fault.time:.6g}"
+        f"events, among them {reset.label}, set each other off more than {MAX_CASCADE} times at "
+        f"time {fault.time:.6g}"
     )
 
 

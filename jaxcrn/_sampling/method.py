@@ -13,8 +13,11 @@ from jaxcrn._errors import ModelError
 from jaxcrn._sampling.allowance import fewest_samples
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.plain import PlainSampler
+from jaxcrn._sampling.preparation import prepare
 from jaxcrn._sampling.problem import Orders
+from jaxcrn._sampling.question import Question, padded
 from jaxcrn._sampling.sampler import Sampler
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
 from jaxcrn._sampling.validity import check_finite
 
@@ -60,7 +63,7 @@ class Plan(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The answer of a method that draws no samples. Each order is [1, time, column, ...]."""
+    """The answer of a method that draws no samples. Each order is [1, time, observable, ...]."""
 
     method: "Method"
     orders: Orders
@@ -73,6 +76,11 @@ class Method(ABC):
 
     name: ClassVar[str]
     biased: ClassVar[bool] = False
+    perturbs: ClassVar[bool] = False  # whether it runs paths at other parameter values
+
+    def solve(self, question: Question, settings: Settings) -> Solution | None:
+        """The answer, if it has one before any path is run. Users need not call this."""
+        return None
 
     @abstractmethod
     def plan(self, study: Study) -> Plan | Solution:
@@ -100,6 +108,17 @@ class Estimator(Method):
     @abstractmethod
     def _plan_derivatives(self, study: Study) -> Plan:
         """For a problem in which some propensity reads a parameter in `wrt`."""
+
+
+def planned(
+    method: Method, question: Question, settings: Settings
+) -> tuple[Study, Plan | Solution]:
+    """The way from every question to its answer, as far as the first sample."""
+    if solution := method.solve(question, settings):
+        inputs = padded(question.inputs, question.problem.dynamics)
+        return Study(question.problem, inputs, settings, question), solution
+    study = prepare(question, settings, method.perturbs)
+    return study, method.plan(study)
 
 
 def retuned(study: Study, plan: Plan) -> Plan:

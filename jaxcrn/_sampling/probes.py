@@ -29,7 +29,8 @@ def probe(
     """So many paths, of which only the first `count` are run if that is given."""
     keys = random.branch(key, jnp.arange(paths))
     index = jnp.arange(_STRATA)
-    times = (index + random.uniform(keys[:, None], index)) * (inputs.times[-1] / _STRATA)
+    times = (index + random.uniform(keys[:, None], index)) * (inputs.duration / _STRATA)
+    times += inputs.begin
     jobs = inputs.paths(keys, jnp.int32(paths) if count is None else count, times)
     records, report = pool.run(program, jobs)
     return Probes(times, records.states[:, :, 0]), report

@@ -35,6 +35,10 @@ class Problem:
         wrt: Entries of θ.
         order: 0 for the mean, 1 for the gradient too, and 2 for the Hessian too.
         times: How many there are.
+        before: Dynamics whose limit of long times, from the given state, is the real start.
+        integrated: How many of the last observables stand for their integrals from time 0.
+
+    Only the master equation takes the last two, or a last time that is infinite.
     """
 
     dynamics: Dynamics
@@ -43,6 +47,8 @@ class Problem:
     order: int
     times: int
     target: Target
+    before: Dynamics | None = None
+    integrated: int = 0
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -184,5 +190,5 @@ class Problem:
         """The natural size of each parameter: its own, or 1/time where it is zero."""
         xp = namespace(inputs.theta)
         theta = inputs.theta[np.array(self.wrt, int)]
-        end = inputs.times[-1]
-        return xp.where(theta != 0, abs(theta), 1 / xp.where(end > 0, end, 1))
+        span = inputs.duration
+        return xp.where(theta != 0, abs(theta), 1 / xp.where((span > 0) & (span < np.inf), span, 1))

@@ -118,7 +118,7 @@ class Score(Tally):
         real = self.program.target.real
         zero = jnp.zeros((), real)
         return _Sums(
-            _Interval(zero, zero, jnp.int32(-1), zero, zero),
+            _Interval(zero - np.inf, zero, jnp.int32(-1), zero, zero),
             zero if given is None else given.astype(real),
             [(jnp.zeros(g.positions.shape, real),) * 2 for g in self._activities.groups],
             [

@@ -1,7 +1,7 @@
 """One request for an estimate: draws batches of samples, and reduces them to statistics."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -12,10 +12,12 @@ from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.random import Stream
 from jaxcrn._engine.report import Report
 from jaxcrn._runtime.launcher import NO_SAMPLES, Launcher, Span, spans
-from jaxcrn._sampling.allowance import Allowance, default_timeout
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.question import Question
+from jaxcrn._sampling.relaxation import RunIn
 from jaxcrn._sampling.sampler import Draw, Sampler
+from jaxcrn._sampling.settings import Settings
 
 
 class Statistics(NamedTuple):
@@ -26,45 +28,38 @@ class Statistics(NamedTuple):
     scores: Moments
 
 
-class Tolerance(NamedTuple):
-    rtol: float = 0.01
-    atol: float = 0.0
-
-
 class Study:
-    """A problem with its values and its seed.
+    """A problem with its values and its settings, whose attributes it shares.
 
     Attributes:
-        logarithmic: Whether derivatives are in log θ.
+        question: What the problem was made from, if it was.
+        run_ins: For a steady start and then a steady end, as far as there are those.
         stream: Of the estimate's own samples, which no pilot draws from.
         weights: For each order, what makes its entries comparable, as the tolerance defines.
         size: The length of a vector of moments.
-        allowance: The time and the work that it may take.
-        tolerance: What pilots plan for.
-        may_solve: Whether an answer with no samples will do.
-        is_traced: Whether its plan is for a JAX program, which tunes the sampler on every call.
-        say: Tells the user what is being done.
     """
 
     def __init__(
         self,
         problem: Problem,
         inputs: Inputs,
-        seed: int = 0,
-        logarithmic: bool = False,
-        is_traced: bool = False,
+        settings: Settings | None = None,
+        question: Question | None = None,
+        run_ins: Sequence[RunIn] = (),
     ) -> None:
         self.problem = problem
         self.inputs = inputs
-        self.seed = seed
-        self.logarithmic = logarithmic
+        self.settings = settings = settings or Settings()
+        self.question = question
+        self.run_ins = run_ins
+        self.seed = settings.seed
+        self.logarithmic = logarithmic = settings.logarithmic
+        self.allowance = settings.allowance
+        self.tolerance = settings.tolerance
+        self.is_traced = settings.is_traced
+        self.say = settings.say
         self.launcher = Launcher(problem.dynamics, problem.target, inputs)
-        self.stream = Stream.of(seed)
-        self.allowance = Allowance(np.inf, default_timeout(problem.order))
-        self.tolerance = Tolerance()
-        self.may_solve = False
-        self.is_traced = is_traced
-        self.say: Callable[[str], None] = lambda activity: None
+        self.stream = Stream.of(self.seed)
         self._pilots = 0
 
         units = np.ones(len(problem.wrt)) if logarithmic else problem.units(inputs)

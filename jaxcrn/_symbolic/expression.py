@@ -8,6 +8,12 @@ from jaxcrn._errors import ModelError
 MAX_DEPTH = 400
 MAX_SIZE = 1_000_000
 
+# The random draws, with the number of arguments of each.
+DRAWS = {
+    **dict.fromkeys(["poisson", "geometric", "exponential"], 1),
+    **dict.fromkeys(["binomial", "normal", "lognormal", "gamma", "uniform"], 2),
+}
+
 T = TypeVar("T")
 
 
@@ -20,7 +26,17 @@ class Expr:
     as written out, and the limit on it stops a small file from expanding without bound.
     """
 
-    __slots__ = ("_hash", "args", "depth", "op", "size", "symbols", "uses_time", "value")
+    __slots__ = (
+        "_hash",
+        "args",
+        "depth",
+        "is_random",
+        "op",
+        "size",
+        "symbols",
+        "uses_time",
+        "value",
+    )
 
     def __init__(self, op: str, args: tuple["Expr", ...] = (), value: Any = None) -> None:
         self.op = op
@@ -35,6 +51,7 @@ class Expr:
         own = [value] if op == "symbol" else []
         self.symbols: frozenset[str] = frozenset(own).union(*(arg.symbols for arg in args))
         self.uses_time: bool = op == "time" or any(arg.uses_time for arg in args)
+        self.is_random: bool = op in DRAWS or any(arg.is_random for arg in args)
         self._hash = hash((op, args, value))
 
     def __hash__(self) -> int:
@@ -153,6 +170,11 @@ def substitute(root: Expr, meanings: Mapping[str, Expr]) -> Expr:
     return fold(root, replace)
 
 
+def replaced(root: Expr, meanings: Mapping[Expr, Expr]) -> Expr:
+    """The same for whole subtrees."""
+    return fold(root, lambda node, args: meanings.get(node) or rebuild(node, args))
+
+
 # How tightly each kind of formula binds, from loosest to tightest.
 _OR, _AND, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 _INFIX = {
@@ -193,5 +215,5 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         sign, level = _INFIX[node.op]
         first = wrapped(args[0], level if level == _PRODUCT else level + 1)
         return sign.join([first, *(wrapped(arg, level + 1) for arg in args[1:])]), level
-    name = node.op if node.value is None else f"{node.op}_{node.value}"
+    name = node.op if node.value is None or node.op in DRAWS else f"{node.op}_{node.value}"
     return f"{name}({', '.join(text for text, _ in args)})", _ATOM

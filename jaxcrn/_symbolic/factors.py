@@ -3,9 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Collection
+from functools import reduce
+from itertools import zip_longest
 from typing import NamedTuple
 
-from jaxcrn._symbolic.expression import ONE, Expr, add, divide, multiply, number
+from jaxcrn._symbolic.expression import ONE, ZERO, Expr, add, divide, fold, multiply, negate, number
+
+_HIGHEST_POWER = 8
 
 
 class Monomial(NamedTuple):
@@ -71,6 +75,38 @@ def linear_form(formula: Expr) -> tuple[dict[Expr, float], float]:
         else:
             terms[node] = terms.get(node, 0) + weight
     return terms, offset
+
+
+def polynomial_in(formula: Expr, variable: Expr) -> list[Expr] | None:
+    """The coefficient of each power of a subtree, or None if it is no polynomial in that."""
+
+    def combine(node: Expr, found: list[list[Expr] | None]) -> list[Expr] | None:
+        args = [arg for arg in found if arg is not None]
+        if node == variable:
+            return [ZERO, ONE]
+        if len(args) < len(found):
+            return None
+        if all(len(arg) == 1 for arg in args):
+            return [node]
+        if node.op == "add":
+            return [add(*parts) for parts in zip_longest(*args, fillvalue=ZERO)]
+        if node.op == "neg":
+            return list(map(negate, args[0]))
+        if node.op == "div" and len(args[1]) == 1:
+            return [c if c == ZERO else divide(c, node.args[1]) for c in args[0]]
+        if node.op == "pow" and node.args[1] in map(number, range(_HIGHEST_POWER + 1)):
+            return reduce(_product, [args[0]] * int(node.args[1].value), [ONE])
+        return reduce(_product, args) if node.op == "mul" else None
+
+    return fold(formula, combine)
+
+
+def _product(left: list[Expr], right: list[Expr]) -> list[Expr]:
+    terms: list[list[Expr]] = [[] for _ in range(len(left) + len(right) - 1)]
+    for i, x in enumerate(left):
+        for j, y in enumerate(right):
+            terms[i + j] += [] if ZERO in (x, y) else [multiply(x, y)]
+    return [add(*parts) for parts in terms]
 
 
 def collected(formula: Expr) -> Expr:

@@ -3,13 +3,14 @@
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._symbolic.expression import (
+    DRAWS,
     ONE,
     Expr,
     add,
@@ -29,6 +30,7 @@ LOGIC = ("and", "or", "xor", "not")
 STAIRCASES = ("floor", "ceil", "trunc", "round", "sign")
 REMAINDERS = ("mod", "rem")
 KINKS = ("abs", "min", "max")
+ROUGH = (*COMPARISONS, *LOGIC, *STAIRCASES, *REMAINDERS, *KINKS, "locate", "due")
 
 # A propensity that is no further below zero than this is taken for a rounding error, where its
 # reaction cannot fire anyway.
@@ -91,6 +93,7 @@ _DEFINED: dict[str, tuple[int, Callable[..., Expr]]] = {
 _ARITIES = {
     **dict.fromkeys(_UNARY, 1),
     **dict.fromkeys(_BINARY, 2),
+    **DRAWS,
     **{name: arity for name, (arity, _) in _DEFINED.items()},
 }
 # Operators whose trees are kept flat.
@@ -127,7 +130,7 @@ def call(name: str, *args: Expr) -> Expr:
     if op == "piecewise" and args[-1].depth > _LONGEST_CHAIN:
         while len(args) % 2 and args[-1].op == "piecewise":
             args = (*args[:-1], *args[-1].args)
-    return Expr(op, args)
+    return Expr(op, args, 0 if op in DRAWS else None)
 
 
 def all_of(tests: Sequence[Expr]) -> Expr:
@@ -145,6 +148,7 @@ def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Cal
     - `due(time, instant)` is `time >= instant` to within rounding, and holds from `early(instant)`.
     - `guard(rate, supplied)` is the rate, or 0 where it is not supplied and not negative.
     - `phi`, of order k, is Σ xʲ/(j + k)!, which integrals of exponentials are made of.
+    - `frozen` and `derivative` are those of `derivatives.py`. Only JAX has the second.
     """
     eps = float(np.finfo(real).eps)
 
@@ -183,7 +187,14 @@ def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Cal
             closed = (closed - real(1 / math.factorial(lower))) / large
         return xp.where(is_small, series, closed)
 
+    def no_draw(name: str, *_: Any) -> Any:
+        raise ModelError(
+            f"a random draw such as {name}() cannot be used here. It can be in a starting count, "
+            "a parameter, the size of a burst, or a value that an event assigns."
+        )
+
     return {
+        **{name: partial(no_draw, name) for name in DRAWS},
         **{name: getattr(xp, name) for name in (*_SMOOTH, *_INVERSES, *STAIRCASES, "abs", "mod")},
         **{name: truth(getattr(operator, name)) for name in COMPARISONS},
         "and": truth(chain(xp.logical_and)),
@@ -209,6 +220,7 @@ def operations(xp: Any, real: Any, gamma: Callable[[Any], Any]) -> dict[str, Cal
         "due": truth(lambda time, instant: time >= instant * real(1 - _EARLIEST * eps)),
         "guard": lambda rate, met: xp.where((met != 0) | (rate < -NEGLIGIBLE_RATE), rate, 0),
         "phi": phi,
+        "frozen": lambda x: x,
     }
 
 
@@ -236,10 +248,10 @@ def _gamma(x: Any) -> Any:
     return gamma(x)
 
 
-_NUMPY = operations(np, np.float64, _gamma)
+NUMPY = operations(np, np.float64, _gamma)
 
 
 def compute(expr: Expr, values: Mapping[str, Any], time: Any = 0.0) -> Any:
     """The value of a formula in NumPy. Like NumPy it gives NaN or infinity, and never raises."""
     with np.errstate(all="ignore"):
-        return evaluate(expr, lambda name: np.asarray(values[name], float), time, _NUMPY)
+        return evaluate(expr, lambda name: np.asarray(values[name], float), time, NUMPY)

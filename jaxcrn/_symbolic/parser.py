@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._symbolic.expression import (
+    DRAWS,
     TIME,
     Expr,
     add,
@@ -228,7 +229,10 @@ class _Parser:
         inner: list[Expr] = []
         for name, args in reversed(calls):
             self.close()
-            inner = [self.function(name, *args, *inner)]
+            node = self.function(name, *args, *inner)
+            # Each appearance is a draw of its own, known by where it ends.
+            is_draw = name in DRAWS and node.op == name
+            inner = [Expr(name, node.args, self.position) if is_draw else node]
         return inner[0]
 
     def is_last_choice(self) -> bool:

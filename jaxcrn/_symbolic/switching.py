@@ -17,7 +17,15 @@ from jaxcrn._symbolic.expression import (
     rebuild,
     subtract,
 )
-from jaxcrn._symbolic.operators import COMPARISONS, call, compute
+from jaxcrn._symbolic.operators import (
+    COMPARISONS,
+    KINKS,
+    LOGIC,
+    REMAINDERS,
+    STAIRCASES,
+    call,
+    compute,
+)
 from jaxcrn._symbolic.tables import entry
 
 _MIRROR = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
@@ -90,6 +98,44 @@ def varies_between_switches(expr: Expr) -> bool:
         return node.op == "time" or (any(args) and not is_switch(node))
 
     return expr.uses_time and fold(expr, varies)
+
+
+def has_hidden_jumps(expr: Expr) -> bool:
+    """Whether it can jump at a time that is none of its switches, as floor(time) does."""
+
+    def jumps(node: Expr) -> bool:
+        if node.op in (*LOGIC, "piecewise"):  # a number can stand for a truth
+            tested = node.args[1::2] if node.op == "piecewise" else node.args
+            return any(map(varies_between_switches, tested))
+        is_abrupt = node.op in (*COMPARISONS, *STAIRCASES, *REMAINDERS, "locate")
+        return is_abrupt and not is_switch(node) and varies_between_switches(node)
+
+    return expr.uses_time and any(map(jumps, nodes(expr)))
+
+
+def corners_as_switches(expr: Expr) -> Expr:
+    """Rewrites each corner between two lines in time, such as max(time − t0, 0), as a choice."""
+
+    def rewrite(node: Expr, args: list[Expr]) -> Expr:
+        node = rebuild(node, args)
+        if node.op not in KINKS or not node.uses_time:
+            return node
+        sides = [args[0], negate(args[0])] if node.op == "abs" else args
+        if len(sides) != 2 or as_line(subtract(*sides)) is None:
+            return node
+        test = isolate_time(call("le" if node.op == "min" else "ge", *sides))
+        return call("piecewise", sides[0], test, sides[1])
+
+    return fold(expr, rewrite) if expr.uses_time else expr
+
+
+def with_clock(expr: Expr, clock: Expr) -> Expr:
+    """With `clock` in place of time, everywhere but in its switches."""
+
+    def rewrite(node: Expr, args: list[Expr]) -> Expr:
+        return clock if node == TIME else node if is_switch(node) else rebuild(node, args)
+
+    return fold(expr, rewrite) if expr.uses_time else expr
 
 
 def as_line(expr: Expr) -> _Line | None:

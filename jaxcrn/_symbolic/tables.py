@@ -83,7 +83,7 @@ def select(row: Expr, options: Sequence[Expr]) -> Expr:
 
 def shape_of(formula: Expr, numbers: list[float]) -> Any:
     """What is left of a formula without its numbers, which are appended to `numbers`."""
-    if not (formula.symbols or formula.uses_time):
+    if not (formula.symbols or formula.uses_time or formula.is_random):
         numbers.append(formula.value if formula.op == "number" else float(compute(formula, {})))
         return None
     # The engine finds a switch by its instant, which therefore has to stay in it.

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcrn._sampling.moments import Moments
-from jaxcrn._sampling.study import Study, Tolerance
+from jaxcrn._sampling.settings import Tolerance
+from jaxcrn._sampling.study import Study
 
 _ROUNDING = 16 * np.finfo(float).eps
+_BIAS_MARGIN = 4  # how many times its bound on the bias an error bar is, at the least
 _NOISE_OF_ZERO = 4  # standard errors within which a value may be zero
 
 
@@ -29,12 +31,19 @@ class Accuracy:
         return np.hypot(part.stderr, np.hypot(part.mean, typical / weights) / part.samples)
 
     def floors(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """What rounding may have added to each entry of each order."""
+        """What rounding, and a finite run-in to a steady state, may have added to each entry."""
         orders = list(zip(values, self.study.weights, strict=False))
         scaled = [abs(value * weight).reshape(*value.shape[:2], -1) for value, weight in orders]
         largest = np.concatenate(scaled, axis=2).max(axis=2)  # [time, observable]
+        floor = self.rounding * largest
+        for index, run_in in enumerate(self.study.run_ins, start=1):
+            assert self.study.question
+            is_end = self.study.question.ends_steady and index == len(self.study.run_ins)
+            share = _BIAS_MARGIN * run_in.bias if run_in.has_settled else 1
+            times = slice(-1 if is_end else 0, None)
+            floor[times] += share * largest[times] + (run_in.spread if is_end else 0)
         return [
-            _ROUNDING * abs(value) + self.rounding * (largest[..., None] if n else largest) / weight
+            _ROUNDING * abs(value) + (floor[..., None] if n else floor) / weight
             for n, (value, weight) in enumerate(orders)
         ]
 

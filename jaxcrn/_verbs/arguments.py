@@ -10,9 +10,13 @@ import numpy as np
 
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Target
-from jaxcrn._errors import ModelError, unknown_name
+from jaxcrn._errors import ModelError, located, unknown_name
+from jaxcrn._model.dynamics import entry_names
 from jaxcrn._model.network import Network
+from jaxcrn._model.steady import Before, Steady
 from jaxcrn._model.values import real_array
+from jaxcrn._symbolic.expression import Expr, number
+from jaxcrn._symbolic.parser import as_expr
 
 _PRECISIONS = {"double": np.float64, "single": np.float32}
 
@@ -28,16 +32,51 @@ def network_of(network: object, parameters: Mapping[str, Any] | None = None) -> 
 
 
 def times_of(name: str, given: object) -> np.ndarray:
-    times = np.atleast_1d(real_array(name, given))
+    """The last may be infinite."""
+    times = np.atleast_1d(real_array(name, given, may_be_infinite=True))
     if times.ndim != 1 or not len(times):
         raise ModelError(f"{name} must be a number, or a flat list of at least one")
     if times.min() < 0:
         raise ModelError(f"{name} cannot be negative: the process starts at time 0")
-    rising = np.diff(times) > 0
+    rising = times[1:] > times[:-1]
     if not rising.all():
         index = np.argmin(rising)
         raise ModelError(f"{name} must increase, but {times[index + 1]:g} follows {times[index]:g}")
     return times + 0.0  # which turns -0.0 into 0.0
+
+
+def start_of(network: Network, start: object) -> tuple[Network, Before | None]:
+    """The network with any counts that are given, and what differs before a steady start."""
+    if start is None:
+        return network, None
+    if isinstance(start, Mapping):
+        return network.replace(species=start), None
+    if isinstance(start, str) and start == "steady":
+        return network, ()
+    if not isinstance(start, Steady):
+        shown = repr(start) if isinstance(start, str) else type(start).__name__
+        raise ModelError(f"start must be 'steady', a crn.Steady or a dict of counts, not {shown}")
+    before: dict[str, Expr] = {}
+    with located("the steady start"):
+        for name, value in start.parameters.items():
+            before |= _values_before(network, name, value)
+    return network, tuple(before.items())
+
+
+def _values_before(network: Network, name: str, value: Any) -> dict[str, Expr]:
+    """By entry of θ."""
+    network._check_is_parameter(name)
+    if name in network.rules:
+        raise ModelError(f"'{name}' is derived, as {network.rules[name]}: set what it is made of")
+    entries = entry_names(name, network._dynamics.shapes.get(name, ()))
+    if not isinstance(value, str | Expr):
+        changed = network.replace(parameters={name: value})
+        values = changed._dynamics.by_entry(changed._theta)
+        return {entry: number(values[entry]) for entry in entries}
+    formula = network._scope.expand(as_expr(value))
+    if formula.is_random or not network._scope.is_constant(formula):
+        raise ModelError(f"'{name}' must be a number, or a formula of the parameters")
+    return dict.fromkeys(entries, formula)
 
 
 def inputs_of(network: Network, times: np.ndarray, max_steps: Any) -> Inputs:

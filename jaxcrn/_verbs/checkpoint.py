@@ -80,6 +80,12 @@ class Checkpoint:
         self._saved = time.monotonic()
 
 
+def stored_wrt(path: object) -> list[str] | None:
+    """The parameters that the run in a file differentiates in, if there is such a file."""
+    file = as_path("checkpoint", path)
+    return _read(file)["request"].get("wrt") if file.is_file() else None
+
+
 def _refusal(path: Path, problem: str) -> ModelError:
     return ModelError(f"the checkpoint {path} {problem}. It is untouched: name another file.")
 

@@ -100,7 +100,7 @@ class Doubts:
         if moments.samples < FEWEST_TO_JUDGE:
             return []
         observed = self.study.split(moments).observed
-        same = (observed.low == observed.high)[self.study.inputs.times > 0]
+        same = (observed.low == observed.high)[self.study.inputs.times > self.study.inputs.begin]
         # An event or a switch can make an observable certain at one time and not at others.
         dynamics = self.problem.dynamics
         strict = at_every_time or dynamics.varies_in_time or dynamics.resets
@@ -148,7 +148,7 @@ class Doubts:
         return {entry for law in laws for entry in read(law.propensity)}
 
     def _can_vary(self, formula: Expr | Function) -> bool:
-        if self.study.inputs.times[-1] == 0 or not self._movers(formula, self._live.firing):
+        if self.study.inputs.duration == 0 or not self._movers(formula, self._live.firing):
             return False
         if isinstance(formula, Function) or self.problem.dynamics.resets:
             return True

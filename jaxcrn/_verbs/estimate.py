@@ -61,8 +61,10 @@ def hessian(
     Args:
         network: The model.
         observable: A formula such as `"P"` or `"P > 100"`, or a JAX function of `x`. Or a list of
-            them, or a dict of them by label.
-        time: A number, or an increasing list. Lists add leading axes, time first.
+            them, or a dict of them by label. A formula may look at the whole path, through
+            `ever(I > 9)`, `first(I == 0)`, `integral(P)` and `fired(reaction)`.
+        time: A number, or an increasing list. Lists add leading axes, time first. The last may be
+            `math.inf`, for the steady state.
         wrt: The names of parameters. By default, all that have a derivative.
         method: `"auto"`, the name of a method, or its settings, such as `Tree(stops=8)`.
         samples: Exactly this many, in place of a tolerance.
@@ -73,6 +75,7 @@ def hessian(
             it has. It is 120 for a Hessian and else 60, or none if `samples` is given.
         scale: `"linear"`, or `"log"` for derivatives in log θ.
         parameters: Values in place of the network's own.
+        start: Counts in place of the network's own, or `"steady"`, or a `Steady`.
         seed: An integer or a JAX key. By default a fresh one, which the result records.
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
         checkpoint: A file to save to every few seconds, and to resume from.

@@ -11,6 +11,7 @@ from jaxcrn._calls import public
 from jaxcrn._errors import ModelError
 from jaxcrn._estimators.auto import Auto, method_for
 from jaxcrn._model.network import Network
+from jaxcrn._model.steady import Steady
 from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._sampling.method import Estimator, Method
 from jaxcrn._verbs import arguments, seeds, selection
@@ -27,6 +28,7 @@ def expectation(
     samples: int = 1024,
     *,
     method: str | Method = "auto",
+    start: Mapping[str, Any] | Steady | str | None = None,
     precision: str = "double",
     max_steps: int = MAX_STEPS,
 ) -> Callable[[Mapping[str, Any], Any], Array]:
@@ -42,14 +44,16 @@ def expectation(
     Args:
         network: The model.
         observable: A formula, a JAX function of `x`, or a list of them.
-        time: A number, or an increasing list. Lists add leading axes, time first.
+        time: A number, or an increasing list. Lists add leading axes, time first. The last may be
+            `math.inf`, for the steady state.
         samples: How many go into each estimate.
         method: Any that samples. By default, the value is a plain average, and derivatives come
             from a guide that is fitted afresh on every call. That is valid at all parameter values.
+        start: Counts in place of the network's own, or `"steady"`, or a `Steady`.
         precision: `"double"`, or `"single"` for accelerators with slow doubles.
         max_steps: The most steps in one path.
     """
-    network = arguments.network_of(network)
+    network, before = arguments.start_of(arguments.network_of(network), start)
     chosen = method_for(method)
     if not isinstance(chosen, Estimator | Auto):
         raise ModelError(f"the {chosen.name} method runs on the host, and so not in a JAX program")
@@ -57,6 +61,7 @@ def expectation(
         network=network,
         observables=selection.observables_of(network, observable),
         inputs=arguments.inputs_of(network, arguments.times_of("time", time), max_steps),
+        before=before,
         samples=arguments.count_of("samples", samples),
         method=chosen,
         real=arguments.target_of(precision).real,

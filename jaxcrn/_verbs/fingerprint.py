@@ -7,28 +7,27 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcrn._engine.jobs import Inputs
 from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._model.function import Function
 from jaxcrn._model.network import Network
 from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._sampling.method import Method
-from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.question import Question
 from jaxcrn._symbolic.expression import ZERO, Expr
 
 _PROBES = 12
 _GOLDEN_RATIO = 0.6180339887
 
 
-def of_request(
-    network: Network, problem: Problem, inputs: Inputs, method: Method, scale: str
-) -> dict[str, Any]:
+def of_request(network: Network, question: Question, method: Method, scale: str) -> dict[str, Any]:
     """All that a sample depends on, apart from the seed. A refusal quotes these keys."""
+    problem, inputs, before = question.problem, question.inputs, question.before
     return {
         "model": _of_model(network),
         "set of parameter values": inputs.theta.tolist(),
         "start": list(network.species.values()),
-        "observable": [_of_formula(network, formula) for formula in problem.observables],
+        "observable": [_of_formula(network, formula) for formula in question.observables],
+        "steady start": before if before is None else [[name, str(x)] for name, x in before],
         "time": inputs.times.tolist(),
         "order of derivative": problem.order,
         "wrt": problem.names,

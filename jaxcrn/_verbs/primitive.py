@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -61,10 +62,10 @@ def _lower(context: Any, *operands: Any, **settings: Any) -> Any:
 @lru_cache(maxsize=64)
 def _computation(platform: str, real: Any, setup: Setup, names: tuple[str, ...], order: int) -> Any:
     """Under `jit`, so that it is traced once however many programs it is part of."""
-    plan = plan_for(setup, names, order, platform)
+    study, plan = plan_for(setup, names, order, platform)
 
     def compute(words: Array, *values: Array) -> list[Array]:
-        orders = averages(setup, plan, dict(zip(names, values, strict=True)), words)
+        orders = averages(setup, study, plan, dict(zip(names, values, strict=True)), words)
         return [result.astype(real) for result in orders]
 
     return jax.jit(compute)
@@ -80,10 +81,15 @@ def _differentiate(
     varied = setup.varied(names, order + 1)
     # What has a gradient but no Hessian is refused only if a Hessian is taken.
     if lacking := [name for name in (*moving, *setup.varied(names, order)) if name not in varied]:
-        selection.wrt_of(setup.network, lacking[0], setup.observables, order + 1)  # says why
+        reasons = setup.obstacles(order + 1)
+        entry = next(e for e in selection.entries_of(setup.network, lacking[0]) if e in reasons)
+        raise ModelError(f"no derivative can be taken: '{entry}' {reasons[entry]}")
     results = _estimate.bind(*primals, setup=setup, names=names, order=order + 1)
     direction = flatten([ad.instantiate_zeros(changes[name]) for name in varied])
-    return results[:-1], [jnp.sum(result * direction, axis=-1) for result in results[1:]]
+    # A parameter that holds still may have no derivative at its value, which must not spread.
+    moves = np.array([name in moving for name in varied for _ in setup.indices([name])], bool)
+    slopes = (jnp.where(moves, result, 0) for result in results[1:])
+    return results[:-1], [jnp.sum(slope * direction, axis=-1) for slope in slopes]
 
 
 def _batch(_: Any, operands: Any, axes: Any, **settings: Any) -> Any:

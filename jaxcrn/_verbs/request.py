@@ -9,24 +9,27 @@ import numpy as np
 
 from jaxcrn._errors import AccuracyWarning, Interrupted, ModelError, unknown_name, warn
 from jaxcrn._estimators.auto import Auto, method_for
+from jaxcrn._model.differentiability import time_parameters
 from jaxcrn._model.network import Network
+from jaxcrn._model.steady import Steady
 from jaxcrn._results.estimate import Estimate, Run
-from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._sampling.allowance import Allowance, default_timeout
-from jaxcrn._sampling.method import Method, Solution
-from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.method import Method, Solution, planned
+from jaxcrn._sampling.question import Question
 from jaxcrn._sampling.sampler import InvalidMethodError
-from jaxcrn._sampling.study import Study, Tolerance
+from jaxcrn._sampling.settings import Settings, Tolerance
+from jaxcrn._sampling.study import Study
 from jaxcrn._text import listing, percent
 from jaxcrn._verbs import arguments, fingerprint, seeds, selection
 from jaxcrn._verbs.accuracy import Accuracy
-from jaxcrn._verbs.checkpoint import Checkpoint
+from jaxcrn._verbs.checkpoint import Checkpoint, stored_wrt
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.rounds import Goal, Rounds
 
 _VERBS = ("mean", "gradient", "hessian")
 _SCALES = ("linear", "log")
+_BIAS_SHARE = 0.01  # of the error that is asked for: what a run-in to a steady state may leave
 
 
 class Options(TypedDict, total=False):
@@ -40,6 +43,7 @@ class Options(TypedDict, total=False):
     timeout: float | None
     scale: str
     parameters: Mapping[str, Any] | None
+    start: Mapping[str, Any] | Steady | str | None
     seed: Any
     progress: bool | None
     checkpoint: str | PathLike[str] | None
@@ -56,6 +60,7 @@ DEFAULTS: Options = {
     "timeout": None,
     "scale": "linear",
     "parameters": None,
+    "start": None,
     "seed": None,
     "progress": None,
     "checkpoint": None,
@@ -72,33 +77,43 @@ class Request:
     ) -> None:
         options = DEFAULTS | options
         network = arguments.network_of(network, options["parameters"])
+        network, before = arguments.start_of(network, options["start"])
         observables = selection.observables_of(network, observable)
         times = arguments.times_of("time", time)
         self.labels = list(observables)
         self.listed = arguments.is_list(time), arguments.is_list(observable)
         self.method = method_for(options["method"])
-        self.goal = _goal(options, order)
-        allowance = Allowance(self.goal.timeout, _planned(options, order))
+        self.goal = goal = _goal(options, order)
+        allowance = Allowance(goal.timeout, _planned(options, order))
         self.progress = Progress(options["progress"], _VERBS[order])
 
-        wrt, self.notes = selection.wrt_of(network, options["wrt"], observables, order)
+        wrt, self.notes = selection.wrt_of(
+            network, options["wrt"], observables, order, times, before
+        )
+        if options["checkpoint"] is not None and options["wrt"] is None:
+            wrt = _resumed_wrt(network, wrt, options["checkpoint"])
         target = arguments.target_of(options["precision"])
-        formulas = tuple(observables.values())
-        problem = Problem(network._dynamics, formulas, wrt, order, len(times), target)
         inputs = arguments.inputs_of(network, times, options["max_steps"])
-        self.parameters = dict(zip(problem.names, inputs.theta[list(wrt)].tolist(), strict=True))
+        formulas = tuple(observables.values())
+        self.question = Question(network._dynamics, formulas, wrt, order, target, inputs, before)
+        names = self.question.problem.names
+        self.parameters = dict(zip(names, inputs.theta[list(wrt)].tolist(), strict=True))
         self.scale = _scale(options["scale"], self.parameters)
 
         self.checkpoint = None
         if options["checkpoint"] is not None:
-            identity = fingerprint.of_request(network, problem, inputs, self.method, self.scale)
+            identity = fingerprint.of_request(network, self.question, self.method, self.scale)
             self.checkpoint = Checkpoint(options["checkpoint"], identity)
-        self.study = Study(problem, inputs, self._seed(options["seed"]), self.scale == "log")
-        self.study.allowance = allowance
-        self.study.tolerance = self.goal.tolerance
-        # A checkpoint is a promise of samples, and hosts must not part ways over a solver's time.
-        self.study.may_solve = not (self.goal.samples or self.checkpoint or jax.process_count() > 1)
-        self.study.say = self.progress.say
+        self.settings = Settings(
+            seed=self._seed(options["seed"]),
+            logarithmic=self.scale == "log",
+            allowance=allowance,
+            tolerance=goal.tolerance,
+            bias=_BIAS_SHARE * min(goal.tolerance.rtol or 1e-4, 0.01, (goal.samples or 1) ** -0.5),
+            # A checkpoint promises samples, and hosts must not part ways over a solver's time.
+            may_solve=not (goal.samples or self.checkpoint or jax.process_count() > 1),
+            say=self.progress.say,
+        )
 
     def _seed(self, given: Any) -> int:
         seed = None if given is None else seeds.seed_of(given)
@@ -115,7 +130,7 @@ class Request:
                     raise
                 # A state that the pilot never reached has shown that its choice is not valid.
                 result = self._by(self.method.fallback)
-        for note in result.notes[len(self.notes) :]:
+        for note in result.notes[len(self.notes) + len(_settled(self.study)) :]:
             warn(note, AccuracyWarning)
         return result
 
@@ -123,7 +138,7 @@ class Request:
         stored = self.checkpoint.method if self.checkpoint else None
         if not isinstance(self.method, Auto) and stored not in (None, method.name):
             method = method_for(stored)  # `guided` once became another method for some networks
-        plan = method.plan(self.study)
+        self.study, plan = planned(method, self.question, self.settings)
         if isinstance(plan, Solution):
             return self._solved(plan)
         if isinstance(method, Auto) and stored not in (None, plan.method.name):
@@ -145,13 +160,14 @@ class Request:
 
     def _sampled(self, rounds: Rounds, pilots: int, cut_short: str | None = None) -> Estimate:
         moments = rounds.totals.moments
-        notes = rounds.doubts.notes(moments)
+        unsettled = [run_in.warning for run_in in self.study.run_ins if not run_in.has_settled]
+        notes = [*unsettled, *rounds.doubts.notes(moments)]
         is_blind = not self.goal.samples and rounds.doubts.is_blind(moments)
         run = self._run(
             rounds.plan.method,
             samples=rounds.totals.samples,
             steps=pilots + rounds.totals.steps,
-            converged=not (cut_short or is_blind),
+            converged=not (cut_short or is_blind or unsettled),
             notes=[cut_short, *notes] if cut_short else notes,
         )
         values = [part.mean for part in self.study.split(moments).orders]
@@ -159,10 +175,8 @@ class Request:
 
     def _solved(self, solution: Solution) -> Estimate:
         study = self.study
-        with our_settings():
-            orders = study.problem.combine(solution.orders)
-            orders = study.problem.rescaled(orders, study.inputs, study.logarithmic)
-            values = [np.asarray(order)[0] for order in orders]
+        orders = study.problem.rescaled(solution.orders, study.inputs, study.logarithmic)
+        values = [order[0] for order in orders]
         errors = Accuracy(study, solution.error).floors(values)
         run = self._run(
             solution.method, samples=0, steps=study.launcher.steps, converged=True, notes=[]
@@ -180,7 +194,7 @@ class Request:
             seed=self.study.seed,
             converged=converged,
             scale=self.scale,
-            notes=(*self.notes, *notes),
+            notes=(*self.notes, *_settled(self.study), *notes),
         )
 
     def _estimate(self, values: list[np.ndarray], errors: list[np.ndarray], run: Run) -> Estimate:
@@ -188,12 +202,26 @@ class Request:
         return Estimate._of_orders(
             problem.with_square_hessian(values),
             problem.with_square_hessian(errors),
-            self.study.inputs.times.tolist(),
+            self.question.inputs.times.tolist(),
             self.labels,
             self.parameters,
             self.listed,
             run,
         )
+
+
+def _settled(study: Study) -> list[str]:
+    return [run_in.summary for run_in in study.run_ins if run_in.has_settled]
+
+
+def _resumed_wrt(network: Network, wrt: tuple[int, ...], checkpoint: object) -> tuple[int, ...]:
+    """The default once left out the parameters that move a switch, and such a run must resume."""
+    names = list(network._dynamics.entries)
+    stored = stored_wrt(checkpoint) or []
+    missing = {names[entry] for entry in wrt}.difference(stored)
+    if stored and missing <= time_parameters(network._dynamics):
+        return tuple(entry for entry in wrt if names[entry] in stored)
+    return wrt
 
 
 def _cut_short(rounds: Rounds, cause: str) -> str:

@@ -18,7 +18,8 @@ from jaxcrn._sampling.allowance import fewest_samples
 from jaxcrn._sampling.method import Plan
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.sampler import InvalidMethodError
-from jaxcrn._sampling.study import Study, Tolerance
+from jaxcrn._sampling.settings import Tolerance
+from jaxcrn._sampling.study import Study
 from jaxcrn._sampling.validity import check_finite, unexplored
 from jaxcrn._text import percent
 from jaxcrn._verbs import waves

@@ -16,14 +16,18 @@ from jaxcrn._engine import random
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Target
 from jaxcrn._engine.report import Report
-from jaxcrn._errors import Error
+from jaxcrn._errors import Error, SimulationError
 from jaxcrn._estimators.auto import Auto
 from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._model.differentiability import obstacles
 from jaxcrn._model.function import Function
 from jaxcrn._model.network import Network
+from jaxcrn._model.steady import Before
+from jaxcrn._sampling.allowance import Allowance, default_timeout
 from jaxcrn._sampling.method import Estimator, Plan
-from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.preparation import prepare, prepare_traced
+from jaxcrn._sampling.question import Question
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
 from jaxcrn._symbolic.expression import Expr
 from jaxcrn._verbs.selection import entries_of
@@ -39,13 +43,18 @@ class Setup:
     network: Network
     observables: Mapping[str, Expr | Function]
     inputs: Inputs
+    before: Before | None
     samples: int
     method: Estimator | Auto
     real: Any
 
     @cached_property
     def _blocked(self) -> dict[int, set[str]]:
-        return {order: set(obstacles(self.network, self.observables, order)) for order in (1, 2)}
+        return {order: set(self.obstacles(order)) for order in (1, 2)}
+
+    def obstacles(self, order: int) -> dict[str, str]:
+        """Instants that fall together depend on the values, and so are found as it runs."""
+        return obstacles(self.network, self.observables, order, before=self.before)
 
     def varied(self, names: Sequence[str], order: int) -> list[str]:
         """Those of the parameters that a derivative of this order covers."""
@@ -73,34 +82,48 @@ class Setup:
         return own._replace(theta=theta, state=jnp.round(state)), sound
 
 
-def plan_for(setup: Setup, names: tuple[str, ...], order: int, platform: str) -> Plan:
+def plan_for(setup: Setup, names: tuple[str, ...], order: int, platform: str) -> tuple[Study, Plan]:
     """Any pilot runs here, on the host, at the network's own parameter values."""
-    problem = Problem(
+    question = Question(
         dynamics=setup.network._dynamics,
         observables=tuple(setup.observables.values()),
         wrt=setup.indices(setup.varied(names, order)),
         order=order,
-        times=len(setup.inputs.times),
         target=Target(platform, setup.real),
+        inputs=setup.inputs,
+        before=setup.before,
     )
     method = setup.method
+    allowance = Allowance(np.inf, default_timeout(order))
+    bias = min(0.01 / np.sqrt(setup.samples), Settings.bias)
+    settings = Settings(allowance=allowance, bias=bias, is_traced=True)
+    study = prepare(question, settings, method.perturbs)
+    for run_in in study.run_ins:
+        if not run_in.has_settled:
+            raise SimulationError(run_in.warning)
     if isinstance(method, Auto):
         # Those values may be mere placeholders, at which the network cannot be simulated.
-        brief = setup.inputs._replace(max_steps=np.minimum(setup.inputs.max_steps, _PILOT_STEPS))
+        brief = study.inputs._replace(max_steps=np.minimum(setup.inputs.max_steps, _PILOT_STEPS))
         with suppress(Error):
-            if isinstance(plan := method.plan(Study(problem, brief, is_traced=True)), Plan):
-                return plan
+            plan = method.plan(Study(study.problem, brief, settings, question, study.run_ins))
+            if isinstance(plan, Plan):
+                return study, plan
         method = method.fallback
-    return method.plan(Study(problem, setup.inputs, is_traced=True))
+    return study, method.plan(study)
 
 
-def averages(setup: Setup, plan: Plan, values: Mapping[str, Array], words: Array) -> list[Array]:
+def averages(
+    setup: Setup, study: Study, plan: Plan, values: Mapping[str, Array], words: Array
+) -> list[Array]:
     """Each order, [time, observable, ...], or NaN if anything failed. `words` are the seed's."""
     sampler = plan.sampler
     problem = sampler.problem
     inputs, sound = setup.inputs_at(values)
     seed = (words[0].astype(np.uint64) << np.uint64(32)) | words[1].astype(np.uint64)
     stream = random.Stream(seed, np.uint64(0))
+    prepared = prepare_traced(study, setup.method.perturbs, inputs, random.branch(seed, 2))
+    inputs = prepared.inputs
+    sound &= prepared.settled & ~prepared.report.failed
     tuning = jax.tree.map(jnp.asarray, plan.tuning)
     tuning, report = sampler.retune(tuning, inputs, random.branch(seed, 1))
     even_batch = ceil_div(setup.samples, ceil_div(setup.samples, sampler.summed_capacity))
@@ -126,7 +149,9 @@ def averages(setup: Setup, plan: Plan, values: Mapping[str, Array], words: Array
 
     zeros = [jnp.zeros(shape) for shape in problem.shapes]
     _, sums, report = lax.while_loop(unfinished, add_batch, (jnp.int64(0), zeros, report))
+    tied = prepared.tied
+    lacks = [jnp.array(False), tied, *([tied[:, None] | tied] if problem.order == 2 else [])]
     return [
-        jnp.where(sound & ~report.failed, total / setup.samples, np.nan)
-        for total in problem.with_square_hessian(sums)
+        jnp.where(sound & ~(report.failed | lacking), total / setup.samples, np.nan)
+        for total, lacking in zip(problem.with_square_hessian(sums), lacks, strict=False)
     ]

@@ -52,10 +52,11 @@ def frame_of(problem: Problem) -> Frame:
 
 
 def displaced(problem: Problem) -> list[int]:
-    """The counts that events can set."""
+    """Of the entries that a guide may read, those that events can set."""
     dynamics = problem.dynamics
     entries = {entry for reset in dynamics.resets for entry, _ in reset.assignments}
-    return sorted(entry for entry in entries if entry < len(dynamics.species))
+    counts = {entry for law in dynamics.laws for entry, _ in law.change}
+    return sorted(entries & counts.union(range(len(dynamics.species)), dynamics.covariates))
 
 
 class Flow(NamedTuple):

@@ -1,7 +1,7 @@
 """The pieces of time on which a guide's coefficients are cubic polynomials.
 
-Pieces meet at junctions. A knot is a junction at which the true solution may jump or bend: time
-zero, an output time, or a switch that is known in advance.
+Pieces meet at junctions. A knot is a junction at which the true solution may jump or bend: the
+start, an output time, or a switch that is known in advance.
 """
 
 from itertools import pairwise
@@ -65,6 +65,18 @@ class Mesh(NamedTuple):
             - 1
         )
 
+    def spanning(self, inputs: Inputs) -> "Mesh":
+        """Stretched at both ends, for run-ins of other lengths than those it was made for."""
+        xp = namespace(self.edges, inputs.times)
+        edges, first, last = self.edges, self.edges[0], self.edges[-1]
+        begin, end = inputs.begin, inputs.times[-1]
+        pivot = inputs.times[-2] if len(inputs.times) > 1 else 0.0
+        stretch = (end - pivot) / xp.where(last > pivot, last - pivot, 1)
+        late = xp.where(edges == last, end, xp.minimum(pivot + (edges - pivot) * stretch, end))
+        early = edges / xp.where(first < 0, first, 1) * begin
+        edges = xp.where((edges > pivot) & (end != last), late, edges)
+        return Mesh(xp.where((edges < 0) & (begin != first), early, edges), self.read)
+
     def read_everywhere(self) -> "Mesh":
         return Mesh(self.edges, np.arange(len(self.edges)))
 
@@ -74,8 +86,10 @@ def knots(problem: Problem, inputs: Inputs) -> np.ndarray:
     # A device may round an instant another way, so its knot comes a few numbers later.
     info = np.finfo(problem.target.real)
     after = instants * (1 + 8 * float(info.eps)) + 4 * float(info.tiny)
+    if inputs.begin < 0:  # the switch from the run-in is at a number that needs no rounding
+        after = np.append(after[instants > 0], 0)
     after = after[(after < inputs.times[-1]) & (len(after) <= MOST_SWITCHES)]
-    return np.unique(np.concatenate([[0], inputs.times, after]))
+    return np.unique(np.concatenate([[inputs.begin], inputs.times, after]))
 
 
 def graded(knots: np.ndarray, pieces: int, rate: float) -> Mesh:
@@ -91,7 +105,7 @@ def graded(knots: np.ndarray, pieces: int, rate: float) -> Mesh:
         end - _distances(end - start, count, 1 / max(rate, 1e-300))[-2::-1]
         for (start, end), count in zip(pairwise(knots), counts, strict=True)
     ]
-    return _joined(parts)
+    return _joined(knots[0], parts)
 
 
 def refined(mesh: Mesh, density: np.ndarray, pieces: int) -> Mesh:
@@ -103,7 +117,7 @@ def refined(mesh: Mesh, density: np.ndarray, pieces: int) -> Mesh:
         reach = np.concatenate([[0], np.cumsum(density[first:last])])
         even = np.linspace(0, reach[-1], count + 1)[1:]
         parts.append(np.interp(even, reach, mesh.edges[first : last + 1]))
-    return _joined(parts)
+    return _joined(mesh.edges[0], parts)
 
 
 def following(mesh: Mesh, knots: np.ndarray, noise: np.ndarray) -> Mesh:
@@ -114,9 +128,9 @@ def following(mesh: Mesh, knots: np.ndarray, noise: np.ndarray) -> Mesh:
     return refined(spans, density, len(noise)).read_everywhere()
 
 
-def _joined(parts: list[np.ndarray]) -> Mesh:
+def _joined(begin: float, parts: list[np.ndarray]) -> Mesh:
     """From the ends of the pieces in each gap between knots."""
-    edges = np.maximum.accumulate(np.concatenate([[0], *parts]))
+    edges = np.maximum.accumulate(np.concatenate([[begin], *parts]))
     return Mesh(edges, np.cumsum([0, *map(len, parts)]))
 
 

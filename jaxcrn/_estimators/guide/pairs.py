@@ -87,7 +87,7 @@ class _Branch:
         self.at = propensities(problem, inputs.theta, self.visit.state, self.visit.time)
 
         sizes = self._sizes()
-        share = xp.clip(sizes.sum(axis=0) * inputs.times[-1], _LEAST_CHANCE, 1)
+        share = xp.clip(sizes.sum(axis=0) * inputs.duration, _LEAST_CHANCE, 1)
         goes = (sizes > 0).any(axis=0) & (random.uniform(keys, _WHETHER) < share)
         # Fourth roots, so that even the slightest term has pairs enough for an error bar.
         self.reaction, of_reaction = choose(xp.sqrt(xp.sqrt(sizes)), keys, _REACTION)

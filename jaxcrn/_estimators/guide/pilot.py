@@ -43,7 +43,7 @@ class Paths(NamedTuple):
     @property
     def states(self) -> np.ndarray:
         """[path, time, entry], at a few times that are about evenly spread."""
-        even = np.linspace(0, self.mesh.edges[-1], 9)[1:]
+        even = np.linspace(self.mesh.edges[0], self.mesh.edges[-1], 9)[1:]
         pieces = np.unique(np.searchsorted(self.mesh.edges, even)) - 1
         return np.concatenate([paths.inside.state[:, pieces].T for paths, _ in self.batches])
 

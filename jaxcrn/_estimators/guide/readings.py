@@ -84,7 +84,7 @@ def read_paths(
     before = xp.sum(mesh.read <= np.arange(pieces)[:, None], axis=1)  # junctions, for each piece
     slots = xp.concatenate([np.arange(pieces) + before, np.arange(len(mesh.read)) + mesh.read])
 
-    begin = xp.zeros(len(keys)) if start is None else start.time
+    begin = xp.zeros(len(keys)) + inputs.begin if start is None else start.time
     state = xp.tile(inputs.state[:, None], (1, len(keys))) if start is None else start.state
     stops = times[xp.argsort(slots)]
     table, constants, report = _run(problem, inputs, keys, count, begin, state, stops)
@@ -111,7 +111,7 @@ def read_paths(
 
 def least_rate(inputs: Inputs) -> Any:
     """At or below this, the score leaves out a law that has no rate constant of its own."""
-    return _FEWEST_FIRINGS / inputs.times[-1]
+    return _FEWEST_FIRINGS / inputs.duration
 
 
 def left_out(problem: Problem, inputs: Inputs, rare: Any, rates: Any) -> Any:

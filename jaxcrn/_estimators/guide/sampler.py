@@ -84,6 +84,7 @@ class GuidedSampler(Sampler):
 
     def draw(self, tuning: Guide, inputs: Inputs, keys: Any, count: Any) -> Draw:
         keys = keys[:count] if namespace(keys) is np else keys
+        tuning = tuning._replace(mesh=tuning.mesh.spanning(inputs))
         paths, report = read_paths(self.problem, inputs, tuning.mesh, keys, count)
         draw = self.weighed(tuning, inputs, paths, keys, count)
         return draw._replace(report=report.then(draw.report))
@@ -104,7 +105,8 @@ class GuidedSampler(Sampler):
         """The same form on the same mesh. An expansion can be solved again only on the host."""
         problem = self.problem
         form = self.form
-        on = tuning.mesh
+        on = tuning.mesh.spanning(inputs)
+        tuning = tuning._replace(mesh=on)
         if isinstance(form, Fitted):
             keys = random.branch(key, np.arange(self.pilot))
             pilot, report = read_paths(problem, inputs, on, keys, np.int32(len(keys)))

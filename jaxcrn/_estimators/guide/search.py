@@ -196,7 +196,7 @@ class Search:
             self.scout()
         most = 24 if settings.traced else min(28 + len(self.problem.dynamics.laws), 48)
         pieces = settings.pieces or int(np.clip(pilot.steps / 4, 16, most))
-        on = mesh.graded(self._knots, pieces, pilot.steps / self._knots[-1]).read_everywhere()
+        on = mesh.graded(self._knots, pieces, pilot.steps / np.ptp(self._knots)).read_everywhere()
         rungs = Ladder(self.problem, settings, len(on.lengths))
         last = None
         for form in rungs.first():

@@ -48,7 +48,7 @@ class Series:
         )
         self._expanded = quantities if quantities and self._steps else problem
         pieces = settings.pieces or (48 if self._steps else int(np.clip(pilot.steps / 8, 12, 24)))
-        self._start = mesh.graded(knots, pieces, pilot.steps / knots[-1])
+        self._start = mesh.graded(knots, pieces, pilot.steps / np.ptp(knots))
 
     @cached_property
     def first(self) -> Form | None:

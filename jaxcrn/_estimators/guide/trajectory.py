@@ -17,6 +17,7 @@ from jaxcrn._estimators.guide.lattice import Stencil
 from jaxcrn._estimators.guide.pointwise import at_states, over_points
 from jaxcrn._runtime.compiling import executable, our_settings
 from jaxcrn._sampling.problem import Problem
+from jaxcrn._symbolic.distributions import with_means
 
 _MOST_STEPS = 4000  # between two knots
 
@@ -42,7 +43,7 @@ class Stretch(NamedTuple):
 
 def solve(problem: Problem, inputs: Inputs, knots: np.ndarray) -> list[Stretch] | None:
     """None if the rate equations have no tame solution."""
-    state, _ = _after_events(problem, inputs, inputs.state, 0.0)
+    state, _ = _after_events(problem, inputs, inputs.state, inputs.begin)
     firings = 0.0
     stretches = []
     for start, end in pairwise(knots):
@@ -62,13 +63,13 @@ def _integrate(
 ) -> Any:
     species = frame_of(problem).species
     first = np.append(state[species], firings)
-    if end - start <= 1e-12 * end + 1e-290:
+    if end - start <= 1e-12 * abs(end) + 1e-290:
         return lambda times: np.multiply.outer(first, np.ones_like(times))
     changes = problem.terms.kinetics.changes[:, species].T
     changes = np.vstack([changes, changes.any(axis=0)])
     changes = sparse.csr_array(changes) if changes.size > 10_000 else changes
     point = np.append(state, start)
-    latest = end - 1e-13 * (end - start) - 1e-14 * end  # before whatever switches at the end
+    latest = end - 1e-13 * (end - start) - 1e-14 * abs(end)  # before whatever switches at the end
     rates = executable(_rates, problem, inputs.theta, point, devices=1)
 
     def slope(time: float, counts: np.ndarray) -> np.ndarray:
@@ -100,7 +101,7 @@ def _after_events(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The state after the timed events that are due, and their pullback."""
     dynamics = problem.dynamics
-    timed = tuple(filter(dynamics.is_scheduled, dynamics.resets))
+    timed = tuple(r.changed(with_means) for r in dynamics.resets if dynamics.is_scheduled(r))
     if not timed:
         return state, None
     scheduled = replace(problem, dynamics=replace(dynamics, resets=timed))

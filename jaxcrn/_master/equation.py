@@ -11,9 +11,10 @@ from scipy import sparse
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._errors import ModelError, SimulationError
-from jaxcrn._estimators.master import flow, pulses
-from jaxcrn._estimators.master.scope import refusal
-from jaxcrn._estimators.master.states import Exits, StateSet
+from jaxcrn._master import flow, pulses
+from jaxcrn._master.scope import refusal
+from jaxcrn._master.states import Exits, StateSet
+from jaxcrn._model.time_change import moving_instants
 from jaxcrn._sampling.problem import Orders, Problem
 from jaxcrn._text import quoted
 
@@ -40,6 +41,9 @@ def solve(
     """
     if reason := refusal(problem.dynamics):
         raise ModelError(reason)
+    moving = moving_instants(problem.dynamics, problem.names)
+    if problem.before or problem.integrated or inputs.times[-1] == np.inf or moving:
+        raise ModelError("the exact method takes no steady state, integral or time that moves")
     units = problem.units(inputs)
     states = StateSet(problem, inputs, spend)
     stages = [np.diag(units)]

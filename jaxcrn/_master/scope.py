@@ -1,17 +1,20 @@
 """The models whose master equation can be written down here."""
 
-from jaxcrn._model.dynamics import Dynamics, Law
-from jaxcrn._symbolic.expression import Expr, nodes
-from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, REMAINDERS, STAIRCASES
-from jaxcrn._symbolic.switching import is_switch, varies_between_switches
-
-_JUMPY = (*COMPARISONS, *STAIRCASES, *REMAINDERS, "locate")
+from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._symbolic.expression import Expr
+from jaxcrn._symbolic.switching import has_hidden_jumps
 
 
 def refusal(dynamics: Dynamics) -> str | None:
     """Why the exact method cannot take a model, or None if nothing in its formulas forbids it."""
+    if dynamics.integrals:
+        return (
+            "the exact method takes integral() and first() only as terms of a sum, and not inside "
+            "other formulas. Use method='auto'."
+        )
     for law in dynamics.laws:
-        if _has_hidden_jumps(law):
+        # An ODE solver can step over a pulse whose ends it is not told of.
+        if isinstance(law.propensity, Expr) and has_hidden_jumps(law.propensity):
             return (
                 f"the exact method cannot locate the jumps in time of reaction {law.label}. "
                 "Compare time itself with each instant, or use method='auto'."
@@ -25,19 +28,6 @@ def refusal(dynamics: Dynamics) -> str | None:
                 "which the exact method's finite set of states cannot hold. Use method='auto'."
             )
     return None
-
-
-def _has_hidden_jumps(law: Law) -> bool:
-    """An ODE solver can step over a pulse whose ends it is not told of."""
-    formula = law.propensity
-    return isinstance(formula, Expr) and law.thinned and any(map(_jumps, nodes(formula)))
-
-
-def _jumps(node: Expr) -> bool:
-    if node.op in (*LOGIC, "piecewise"):  # a number can stand for a truth
-        tested = node.args[1::2] if node.op == "piecewise" else node.args
-        return any(map(varies_between_switches, tested))
-    return node.op in _JUMPY and not is_switch(node) and varies_between_switches(node)
 
 
 def _moved_at_random_times(dynamics: Dynamics) -> set[int]:

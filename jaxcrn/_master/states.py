@@ -11,7 +11,7 @@ from jaxcrn._engine import events
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._engine.report import Fault
-from jaxcrn._estimators.master import pulses
+from jaxcrn._master import pulses
 from jaxcrn._runtime.compiling import executable, our_settings
 from jaxcrn._runtime.diagnose import error_for
 from jaxcrn._sampling.problem import Problem

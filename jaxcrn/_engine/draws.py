@@ -1,0 +1,108 @@
+"""Samplers for the draws in events.
+
+All but the gamma's rise with one uniform number, so coupled paths that share a key draw alike even
+where their arguments differ. They use only operations that fuse with the loop on a CPU.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcrn._engine import random
+from jaxcrn._kinetics.elementary import quick_log
+
+_REACH = 9.0  # standard deviations below the mean, beyond which there is less than 1e-17
+_NEGLIGIBLE = 1e-17
+_LARGEST = 2.0**52
+
+
+def sample(name: str, key: Array, wanted: Array, *arguments: Any) -> Array:
+    """In double precision, or NaN if an argument is out of range. Unless `wanted`, anything."""
+    a, b, *_ = (jnp.asarray(x, np.float64) for x in (*arguments, 0))
+    word = random.threefry(key, np.uint64(0))
+    uniform = ((word >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
+    valid = jnp.isfinite(a) & jnp.isfinite(b) & _is_in_range(name, a, b)
+    if name == "poisson":
+        value = _quantile(uniform, a, a, lambda k: a / (k + 1), wanted & valid)
+    elif name == "binomial":
+        value = _binomial(uniform, a, b, wanted & valid)
+    elif name == "geometric":
+        value = jnp.floor(-quick_log(uniform) / jnp.log1p(1 / abs(a)))
+    elif name == "exponential":
+        value = -quick_log(uniform) / a
+    elif name == "uniform":
+        value = a + (b - a) * uniform
+    elif name == "gamma":
+        value = b * _gamma(key, uniform, a, wanted & valid)
+    else:
+        value = a + b * _normal(word)
+    return jnp.where(valid, jnp.exp(value) if name == "lognormal" else value, np.nan)
+
+
+def _is_in_range(name: str, a: Array, b: Array) -> Array:
+    if name in ("poisson", "geometric"):
+        return (a >= 0) & (a < _LARGEST)
+    if name == "binomial":
+        return (a >= 0) & (a < _LARGEST) & (a == jnp.floor(a)) & (b >= 0) & (b <= 1)
+    if name == "gamma":
+        return (a > 0) & (b > 0)
+    return {"exponential": a > 0, "uniform": a <= b}.get(name, b >= 0)
+
+
+def _normal(word: Array) -> Array:
+    """By the method of Box and Muller."""
+    radius, angle = random.uniforms(word)
+    return jnp.sqrt(-2 * quick_log(radius)) * jnp.cos(2 * np.pi * angle)
+
+
+def _binomial(uniform: Array, trials: Array, chance: Array, wanted: Array) -> Array:
+    """It counts the rarer outcome, whose lower tail is lighter than a normal one."""
+    flips = chance > 0.5
+    rare = jnp.minimum(chance, 1 - chance)
+
+    def ratio(k: Array) -> Array:
+        return (trials - k) / (k + 1) * (rare / (1 - rare))
+
+    uniform = jnp.where(flips, 1 - uniform, uniform)
+    count = _quantile(uniform, trials * rare, trials * rare * (1 - rare), ratio, wanted)
+    return jnp.where(flips, trials - count, count)
+
+
+def _quantile(
+    uniform: Array, mean: Array, variance: Array, ratio: Callable[[Array], Array], wanted: Array
+) -> Array:
+    """Of a count whose probabilities have p(k + 1)/p(k) = ratio(k).
+
+    One pass adds them up and a second finds the place. So no factorial is needed, whose rounding
+    would matter for large counts.
+    """
+
+    def onward(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, weight, total = carry
+        weight = weight * ratio(k)
+        return k + 1, weight, total + weight
+
+    one = jnp.ones_like(mean)
+    start = jnp.floor(jnp.maximum(mean - _REACH * jnp.sqrt(variance), 0)), one, one
+    last, _, total = lax.while_loop(lambda c: wanted & (c[1] > _NEGLIGIBLE * c[2]), onward, start)
+    return lax.while_loop(lambda c: (c[0] < last) & (c[2] < uniform * total), onward, start)[0]
+
+
+def _gamma(key: Array, uniform: Array, shape: Array, wanted: Array) -> Array:
+    """With the scale 1, by the rejection method of Marsaglia and Tsang (2000)."""
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, count, _ = carry
+        z = _normal(random.threefry(key, count))
+        cube = (1 + z / jnp.sqrt(9 * d)) ** 3
+        level = jnp.log(random.uniforms(random.threefry(key, count + 1))[0])
+        is_kept = level < z * z / 2 + d - d * cube + d * jnp.log(cube)  # which NaN never is
+        return ~is_kept, count + 2, d * cube
+
+    *_, value = lax.while_loop(lambda c: c[0], attempt, (wanted, jnp.ones((), np.uint64), d))
+    value = jnp.where(shape < 1, value * jnp.exp(quick_log(uniform) / shape), value)
+    return jnp.maximum(value, np.finfo(np.float64).tiny)

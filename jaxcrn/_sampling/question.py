@@ -1,0 +1,143 @@
+"""What a user asks of a network, before any method has made it into something to compute."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcrn._arrays import namespace
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.program import Target
+from jaxcrn._kinetics.kinetics import guarded
+from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._model.path_observables import Observable, reads_path, tracked
+from jaxcrn._model.steady import Before, held
+from jaxcrn._sampling.problem import Orders, Problem
+from jaxcrn._symbolic.expression import Expr, add, multiply, nodes
+from jaxcrn._symbolic.factors import factors_of, polynomial_in
+from jaxcrn._symbolic.operators import compute
+from jaxcrn._symbolic.switching import isolate_time
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The expected values of observables, and their derivatives up to some order.
+
+    Attributes:
+        observables: They may look at the whole path, as `ever` does.
+        inputs: The last of its times may be infinite, for the steady state.
+        before: For a start from the steady state, what differs before time 0. Else None.
+    """
+
+    dynamics: Dynamics
+    observables: tuple[Observable, ...]
+    wrt: tuple[int, ...]
+    order: int
+    target: Target
+    inputs: Inputs
+    before: Before | None = None
+
+    def at(self, theta: np.ndarray) -> "Question":
+        """With other parameter values."""
+        return replace(self, inputs=self.inputs._replace(theta=theta))
+
+    @property
+    def ends_steady(self) -> bool:
+        return bool(self.inputs.times[-1] == np.inf)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it needs a steady state, at either end."""
+        return self.ends_steady or self.before is not None
+
+    @cached_property
+    def problem(self) -> Problem:
+        """On a state that remembers what the observables need of the path."""
+        return self._problem_of(self.observables)
+
+    def _problem_of(self, observables: tuple[Observable, ...], integrated: int = 0) -> Problem:
+        dynamics, formulas = tracked(self.dynamics, observables)
+        before = None
+        if self.before is not None:
+            before = replace(held(self.dynamics, self.before), hidden=dynamics.hidden)
+        times = len(self.inputs.times)
+        return Problem(
+            dynamics, formulas, self.wrt, self.order, times, self.target, before, integrated
+        )
+
+    @cached_property
+    def master(self) -> "MasterForm":
+        """For the master equation, whose states could hold no integral, and few counters."""
+        rests, terms = _without_integrals(self.dynamics, self.observables)
+        problem = self._problem_of((*rests, *(term.integrand for term in terms)), len(terms))
+        times = self.inputs.times
+        weights = np.zeros((len(times), len(rests), len(terms)))
+        for index, term in enumerate(terms):
+            weights[:, term.observable, index] = compute(term.weight, {}, times)
+        return MasterForm(problem, padded(self.inputs, problem.dynamics), weights)
+
+
+class MasterForm(NamedTuple):
+    """`weights` [time, observable, integral] say what each integral adds to each observable."""
+
+    problem: Problem
+    inputs: Inputs
+    weights: np.ndarray
+
+    def answer(self, orders: Orders) -> Orders:
+        """From the problem's orders [1, time, observable, ...] to the question's."""
+        count = self.weights.shape[1]
+        return tuple(
+            order[:, :, :count] + np.einsum("toi,sti...->sto...", self.weights, order[:, :, count:])
+            for order in map(np.asarray, orders)
+        )
+
+
+def padded(inputs: Inputs, dynamics: Dynamics) -> Inputs:
+    """With zeros for the entries that these dynamics have added to the state and to θ."""
+    xp = namespace(inputs.state, inputs.theta)
+    return inputs._replace(
+        state=xp.pad(inputs.state, (0, len(dynamics.state) - len(inputs.state))),
+        theta=xp.pad(inputs.theta, (0, len(dynamics.entries) - len(inputs.theta))),
+    )
+
+
+class _Term(NamedTuple):
+    """weight(time) × ∫ integrand dt, in the observable with that number."""
+
+    observable: int
+    weight: Expr
+    integrand: Expr
+
+
+@lru_cache(maxsize=64)
+def _without_integrals(
+    dynamics: Dynamics, observables: tuple[Observable, ...]
+) -> tuple[list[Observable], list[_Term]]:
+    """Takes out the terms that are linear in an integral, or in a number of firings."""
+    rests: list[Any] = list(observables)
+    terms = []
+    for index, observable in enumerate(observables):
+        for node, integrand in _integrals(dynamics, observable):
+            powers = polynomial_in(rests[index], node) or []
+            factors = factors_of(powers[1]) if len(powers) == 2 else []
+            of_time = [factor for factor in factors if not factor.symbols]
+            of_theta = [factor for factor in factors if factor.symbols]
+            moves = any(factor.uses_time or dynamics.state_read(factor) for factor in of_theta)
+            if factors and not moves and not reads_path(powers[1]):
+                rests[index] = powers[0]
+                terms.append(_Term(index, multiply(*of_time), multiply(*of_theta, integrand)))
+    return rests, terms
+
+
+def _integrals(dynamics: Dynamics, observable: Observable) -> Iterator[tuple[Expr, Expr]]:
+    """Each node whose mean is that of an integral, with its integrand."""
+    for node in nodes(observable) if isinstance(observable, Expr) else ():
+        if node.op == "integral":
+            yield node, isolate_time(node.args[0])
+        elif node.op == "fired":
+            laws = [dynamics.laws[index] for index in node.value]
+            if all(isinstance(law.propensity, Expr) and not law.thinned for law in laws):
+                yield node, add(*(guarded(law, dynamics) for law in laws))
