@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcrn._engine.layouts import Vector
@@ -25,7 +26,6 @@ class Halt(IntEnum):
     BAD_EVENT = -5 << LEG_BITS
     TOO_LONG = -6 << LEG_BITS
     TOO_LARGE = -7 << LEG_BITS
-    TOO_RARE = -8 << LEG_BITS
 
 
 def is_fault(move: Array) -> Array:
@@ -36,6 +36,7 @@ class Lane(NamedTuple):
     """A job under way.
 
     Attributes:
+        remainder: In single precision, what `time` lost when it was rounded down.
         move: The last step's reaction and jumping legs, or a `Halt`. It takes effect in the next
             step, or XLA would work the choice out again for every species.
         noise: The random word of step number `counter`.
@@ -45,6 +46,7 @@ class Lane(NamedTuple):
 
     states: tuple[Vector, ...]
     time: Array
+    remainder: Array | None
     move: Array
     key: Array
     counter: Array
@@ -69,6 +71,8 @@ class Stride(NamedTuple):
             `position` where one law stands for many reactions.
         rate, width: That law's propensity on the first leg, and its share of `total`.
         jumpers: One bit for each leg on which it fires.
+        remainder, duration: In single precision, what `time` lost in rounding, and how long the
+            step lasts. `until` less `time` would be too coarse for that.
     """
 
     states: tuple[Vector, ...]
@@ -88,6 +92,14 @@ class Stride(NamedTuple):
     width: Array
     total: Array
     counter: Array
+    remainder: Array | None
+    duration: Array | None
+
+    def held_before(self, limit: Array) -> Array:
+        """For how long the legs hold their states before a time. It is negative after that."""
+        if self.duration is None or self.remainder is None:
+            return jnp.minimum(self.until, limit) - self.time
+        return jnp.minimum(self.duration, limit - self.time - self.remainder)
 
 
 class Tally(ABC):
@@ -106,6 +118,14 @@ class Tally(ABC):
     def lags(self, tally: Any) -> Array | bool:
         """Whether it needs one more idle step to catch up, before it can be recorded."""
         return False
+
+    def emptied(self, tally: Any) -> Any:
+        """Its state with its running sums at zero, or None if it has none.
+
+        In single precision a long sum stops growing. So between blocks the pool moves what has
+        been added up into doubles, and adds those to each record.
+        """
+        return None
 
     def record(self, tally: Any) -> Any:
         """The part of its state to keep at a stop."""

@@ -61,8 +61,8 @@ class Layout(ABC):
         """The state after the law at `position`, or as it is unless `fires`."""
 
     @abstractmethod
-    def land(self, widths: Vector, fraction: Array) -> Landing:
-        """Where this fraction of their total falls."""
+    def land(self, widths: Vector, target: Callable[[Array], Array]) -> Landing:
+        """Where `target(total)` falls. The widths may be integers."""
 
     @abstractmethod
     def take(self, values: Vector, position: Array) -> Array:
@@ -102,10 +102,8 @@ class Unrolled(Layout):
 
         return tuple(map(moved, state, self.kinetics.changes.T))
 
-    def land(self, widths: Vector, fraction: Array) -> Landing:
-        if not widths:
-            return Landing(jnp.zeros_like(fraction), jnp.int32(0), fraction)
-        return _scan(widths, lambda total: fraction * total)
+    def land(self, widths: Vector, target: Callable[[Array], Array]) -> Landing:
+        return _scan(widths, target)
 
     def take(self, values: Vector, position: Array) -> Array:
         chosen = values[0] if values else jnp.zeros(())
@@ -119,6 +117,10 @@ class Stacked(Layout):
 
     overshoots = True
 
+    def __init__(self, kinetics: Kinetics, scatters: bool = True) -> None:
+        super().__init__(kinetics)
+        self._scatters = scatters
+
     def unpack(self, state: Array) -> Vector:
         return state
 
@@ -131,10 +133,16 @@ class Stacked(Layout):
     def fire(self, state: Vector, position: Array, fires: Array | bool) -> Vector:
         entries, changes = self._sparse_changes
         change = jnp.where(fires, row(changes, position), 0).astype(state.dtype)
-        return state.at[row(entries, position)].add(change, mode="promise_in_bounds")
+        changed = row(entries, position)
+        if self._scatters:
+            return state.at[changed].add(change, mode="promise_in_bounds")
+        # On a GPU a scatter is a kernel of its own, where comparisons fuse with their neighbours.
+        every = jnp.arange(len(state), dtype=np.int32)
+        hits = (jnp.where(every == e, by, 0) for e, by in zip(changed, change, strict=True))
+        return reduce(jnp.add, hits, state)
 
-    def land(self, widths: Vector, fraction: Array) -> Landing:
-        landing = search(widths, lambda total: fraction * total)
+    def land(self, widths: Vector, target: Callable[[Array], Array]) -> Landing:
+        landing = search(widths, target)
         return landing._replace(position=jnp.minimum(landing.position, len(widths) - 1))
 
     def take(self, values: Vector, position: Array) -> Array:
@@ -157,9 +165,11 @@ def search(widths: Array, target: Callable[[Array], Array]) -> Landing:
     levels = int(np.ceil(np.log(len(widths)) / np.log(_FAN_OUT) - 1e-9))
     size = int(np.ceil(len(widths) ** (1 / levels)))
     blocks = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
-    outer = search(blocks.sum(axis=1), target)
+    outer = search(blocks.sum(axis=1, dtype=widths.dtype), target)
     inner = _scan(list(row(blocks, outer.position)), lambda _: outer.depth)
     position = outer.position * size + inner.position
+    if jnp.issubdtype(widths.dtype, np.integer):  # whose sums are exact, and never overshoot
+        return Landing(outer.total, position, inner.depth)
     # Past the last law lies only padding, which an infinite depth turns into no firing.
     return Landing(outer.total, position, jnp.where(position < len(widths), inner.depth, np.inf))
 

@@ -6,14 +6,15 @@ import numpy as np
 from jax import Array
 
 from jaxcrn._arrays import every
-from jaxcrn._engine.lane import Halt, Lane, is_fault
-from jaxcrn._engine.layouts import Vector
+from jaxcrn._engine.lane import Halt, Lane
 from jaxcrn._engine.program import Program
+from jaxcrn._model.dynamics import Dynamics
 
-SINGLE_MAX_STEPS = 2**20
-SINGLE_LEAST_SHARE = 2.0**-17  # of the total propensity
 
-_NEGLIGIBLE_FIRINGS = 1e-4
+def counters(dynamics: Dynamics) -> list[int]:
+    """The hidden entries of the state that reactions change, and which so must stay exact too."""
+    changed = {entry for law in dynamics.laws for entry, _ in law.change}
+    return sorted(entry for entry in changed if entry >= len(dynamics.species))
 
 
 def inspect(program: Program, max_steps: Array, lane: Lane, theta: Array) -> Array:
@@ -22,23 +23,13 @@ def inspect(program: Program, max_steps: Array, lane: Lane, theta: Array) -> Arr
     move = jnp.where(lane.counter > max_steps, Halt.TOO_LONG, lane.move)
 
     exact = 2.0 ** (np.finfo(program.target.real).nmant + 1)
-    counts = jax.tree.leaves([state[: len(dynamics.species)] for state in lane.states])
+    parts = [slice(len(dynamics.species)), *(slice(e, e + 1) for e in counters(dynamics))]
+    counts = jax.tree.leaves([state[part] for state in lane.states for part in parts])
     move = jnp.where(every([count < exact for count in counts]), move, Halt.TOO_LARGE)
 
     groups = program.layout.kinetics.groups
-    for leg in zip(lane.states, theta, strict=True):
-        if program.target.is_single:
-            resolved = _resolves_every_rate(program, lane, *leg)
-            move = jnp.where(resolved | is_fault(move), move, Halt.TOO_RARE)
-        if dynamics.thinned:  # a rate can turn negative with no draw to show it
+    if dynamics.thinned:  # a rate can turn negative with no draw to show it
+        for leg in zip(lane.states, theta, strict=True):
             sound = every([group.rate(*leg, lane.stop) >= 0 for group in groups if group.thinned])
             move = jnp.where(sound | (move != Halt.AT_STOP), move, Halt.BAD_RATE)
     return move.astype(np.int32)
-
-
-def _resolves_every_rate(program: Program, lane: Lane, state: Vector, theta: Array) -> Array:
-    """In single precision. One that would hardly ever fire before the stop cannot be missed."""
-    rates = [group.rate(state, theta, lane.time) for group in program.layout.kinetics.groups]
-    least = SINGLE_LEAST_SHARE * sum(rate.sum() for rate in rates)
-    left = lane.stop - lane.time
-    return every([(rate >= least) | ~(rate * left > _NEGLIGIBLE_FIRINGS) for rate in rates])

@@ -2,6 +2,10 @@
 
 Lanes take a block of steps together. Between blocks the pool serves those that halted: it runs
 their events, records their stops, collects their marks, and gives finished lanes the next jobs.
+One block and one such service make a turn.
+
+On a CPU a block has whatever length balances those two costs. On an accelerator its length is one
+that XLA knows, since the host would otherwise have to read a condition after every step.
 """
 
 import math
@@ -15,19 +19,28 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcrn._arrays import row
-from jaxcrn._engine import events, fusing, limits, random, seats
+from jaxcrn._arrays import choose, row
+from jaxcrn._engine import blocks, events, fusing, limits, random, seats, unrolling
 from jaxcrn._engine.jobs import Jobs, Marks, Records
 from jaxcrn._engine.lane import Halt, Lane, Marker, Tally, is_fault
 from jaxcrn._engine.program import Program
 from jaxcrn._engine.report import Fault, Report
 from jaxcrn._engine.step import step
+from jaxcrn._model.dynamics import Dynamics
 
 _LONGEST_BLOCK = 256
 _MOST_PARTS = 12
 # What serving the lanes between two blocks costs, in steps.
 _FUSED_SERVICE = 0.7
 _VECTOR_SERVICE = 6
+_ACCELERATOR_SERVICE = 40
+
+# On an accelerator a turn has one short block, and some long ones if lanes seldom halt.
+_SHORT_BLOCK = 128
+_LONG_BLOCK = 1024
+_MOST_LONG_BLOCKS = 4
+_PASSES = 2  # of a cascade: one that runs an event, and one that finds no other
+_MOST_WAITING = 1 / 16  # of the lanes at work, for events that take more passes than that
 
 
 class Sink(NamedTuple):
@@ -39,12 +52,17 @@ class Sink(NamedTuple):
 
 
 class _Seat(NamedTuple):
-    """A lane, the job on it, the number of its next stop, and any event that went wrong."""
+    """A lane, the job on it, the number of its next stop, and any event that went wrong.
+
+    Attributes:
+        banked: In single precision, the sums that have been moved out of the lane's tally.
+    """
 
     lane: Lane
     job: Array
     slot: Array
     event: Array
+    banked: Any
 
 
 class _Pool(NamedTuple):
@@ -54,7 +72,7 @@ class _Pool(NamedTuple):
         issued: How many jobs have been given a lane, padding included.
         rows: [job × stop, ...], each record as one row.
         counters: The steps of each job when it finished.
-        block: How many steps the next block has.
+        block: How many steps the next turn has.
         halts, offered: How many lanes have been served, and lane-steps run. They set `block`.
     """
 
@@ -117,14 +135,14 @@ class _Loop:
         self.table = (1 if jobs.grid else self.capacity), jobs.stops.shape[1]
         self.width = min(program.lanes, self.capacity)
         self.max_steps = jobs.max_steps.astype(np.uint64)
-        if program.target.is_single:
-            self.max_steps = jnp.minimum(self.max_steps, limits.SINGLE_MAX_STEPS)
 
     def start(self, room_for_marks: int = 0) -> _Pool:
         first = jax.vmap(self._seat)(jnp.arange(self.width, dtype=np.int32))
-        lane = jax.tree.map(lambda x: x[0], first.lane)
-        record, self.unravel = ravel_pytree(self._record(lane))
+        seat = jax.tree.map(lambda x: x[0], first)
+        lane = seat.lane
+        record, self.unravel = ravel_pytree(self._record(seat))
         self.row_type = record.dtype
+        is_cpu = self.program.target.is_cpu
         marks = None
         if isinstance(self.tally, Marker):
             _, mark = self.tally.emit(lane.tally, self._states(lane), lane)
@@ -136,14 +154,23 @@ class _Loop:
             rows=jnp.zeros((math.prod(self.table), len(record)), record.dtype),
             marks=marks,
             counters=jnp.zeros(self.capacity, np.uint64),
-            block=jnp.int32(1),
-            halts=jnp.ones(()) * self.width,
+            block=jnp.int32(1 if is_cpu else _SHORT_BLOCK),
+            halts=jnp.ones(()) * (self.width if is_cpu else self._at_work(self.width)),
             offered=jnp.zeros(()),
             working=self.jobs.length > 0,
         )
 
     def spin(self, pool: _Pool) -> _Pool:
         """Takes turns until the jobs are done, one fails, or the queue of marks may overflow."""
+        on_cpu = self.program.target.is_cpu
+        return self._spin_on_cpu(pool) if on_cpu else self._spin_on_accelerator(pool)
+
+    def _goes_on(self, pool: _Pool) -> Array:
+        if pool.marks is None:
+            return pool.working
+        return pool.working & (pool.marks.length <= len(pool.marks.job) - self.width)
+
+    def _spin_on_cpu(self, pool: _Pool) -> _Pool:
         # Under `jit` each is traced once, for the check below and for the loop.
         advance = jax.jit(jax.vmap(self._step))
         inspect = jax.jit(jax.vmap(self._inspect))
@@ -156,7 +183,7 @@ class _Loop:
                 traces.append(settle.trace(jax.tree.map(lambda x: x[0], pool.seats), pool.issued))
             return all(fusing.is_plain(trace.jaxpr) for trace in traces)
 
-        fused = self.program.target.is_cpu and self.program.unrolled and is_plain()
+        fused = self.program.unrolled and is_plain()
         serve: seats.Server = seats.one_by_one if fused else seats.at_once
         service_cost = _FUSED_SERVICE if fused else _VECTOR_SERVICE
 
@@ -164,22 +191,59 @@ class _Loop:
             lanes = lax.fori_loop(np.int32(0), pool.block, lambda _, x: advance(x), pool.seats.lane)
             seated = pool.seats._replace(lane=lanes)
             if has_events:
-                waiting = self._is_live(seated) & (lanes.move == Halt.UNSETTLED)
-                seated, _, _ = serve(waiting, seated, None, settle)
+                seated, _, _ = serve(self._is_unsettled(seated), seated, None, settle)
             seated = seated._replace(lane=seated.lane._replace(move=inspect(seated.lane)))
-            pool = self._serve(pool._replace(seats=seated), serve)
+            offered = pool.offered + pool.block * self.width
+            pool = self._serve(pool._replace(seats=seated, offered=offered), serve)
             return pool._replace(block=_block_length(pool.offered / pool.halts, service_cost))
 
-        def goes_on(pool: _Pool) -> Array:
-            if pool.marks is None:
-                return pool.working
-            return pool.working & (pool.marks.length <= len(pool.marks.job) - self.width)
-
         if not fused:
-            return lax.while_loop(goes_on, turn, pool)
-        pool, witness = fusing.as_one_kernel(partial(lax.while_loop, goes_on, turn), pool)
+            return lax.while_loop(self._goes_on, turn, pool)
+        pool, witness = fusing.as_one_kernel(partial(lax.while_loop, self._goes_on, turn), pool)
         never = witness & (pool.issued < 0)  # keeps the witness in use, and changes nothing
         return pool._replace(counters=jnp.where(never, 0, pool.counters))
+
+    def _spin_on_accelerator(self, pool: _Pool) -> _Pool:
+        program = self.program
+        has_events = bool(program.dynamics.resets)
+        # Events that reactions set off may be frequent, and so are run inside the block.
+        in_block = _has_events_of_reactions(program.dynamics)
+        advance = blocks.Stepper(
+            (lambda lane: self._settle_briefly(self._step(lane))) if in_block else self._step,
+            pool.seats.lane,
+            in_registers=program.unrolled and program.target.is_gpu,
+        )
+
+        def turn(pool: _Pool) -> _Pool:
+            long_blocks = pool.block // _LONG_BLOCK
+            lanes = pool.seats.lane
+            lanes = lax.fori_loop(0, long_blocks, lambda _, x: advance(x, _LONG_BLOCK), lanes)
+            lanes = advance(lanes, _SHORT_BLOCK)
+            if has_events and not in_block:
+                lanes = jax.vmap(self._settle_briefly)(lanes)
+            seated = pool.seats._replace(lane=lanes._replace(move=jax.vmap(self._inspect)(lanes)))
+            # Lanes with no job left do not count, or the last jobs would get ever longer blocks.
+            offered = pool.offered + pool.block * self._at_work(pool.issued)
+            pool = self._serve(pool._replace(seats=seated, offered=offered), seats.at_once)
+            balanced = jnp.sqrt(2 * _ACCELERATOR_SERVICE * pool.offered / pool.halts)
+            long_blocks = jnp.minimum(jnp.round(balanced / _LONG_BLOCK), _MOST_LONG_BLOCKS)
+            return pool._replace(block=_SHORT_BLOCK + _LONG_BLOCK * long_blocks.astype(np.int32))
+
+        if not has_events:
+            return lax.while_loop(self._goes_on, turn, pool)
+
+        def few_wait(pool: _Pool) -> Array:
+            waiting = self._is_unsettled(pool.seats).sum()
+            return self._goes_on(pool) & (waiting < _MOST_WAITING * self._at_work(pool.issued))
+
+        def turns_and_events(pool: _Pool) -> _Pool:
+            """The loops of long cascades and of samplers run only once enough lanes need them."""
+            pool = lax.while_loop(few_wait, turn, pool)
+            settle = unrolling.in_long_passes(self._settle)
+            seated, _, _ = seats.at_once(self._is_unsettled(pool.seats), pool.seats, None, settle)
+            return pool._replace(seats=seated, working=pool.working & ~self._failed(seated))
+
+        return lax.while_loop(self._goes_on, turns_and_events, pool)
 
     def records(self, pool: _Pool) -> Records:
         rows = pool.rows.reshape(*self.table, -1)
@@ -190,7 +254,7 @@ class _Loop:
     def report(self, pool: _Pool) -> Report:
         failed = self._is_live(pool.seats) & is_fault(pool.seats.lane.move)
         index = jnp.max(jnp.where(failed, jnp.arange(self.width), 0))
-        lane, _, _, event = jax.tree.map(lambda x: x[index], pool.seats)
+        lane, _, _, event, _ = jax.tree.map(lambda x: x[index], pool.seats)
         legs = self.program.legs
         fault = Fault(
             halt=jnp.where(failed[index], lane.move, 0),
@@ -205,11 +269,11 @@ class _Loop:
 
     def _serve(self, pool: _Pool, serve: seats.Server) -> _Pool:
         """Collects marks, records stops, and hands out jobs."""
-        seated = pool.seats
+        seated = pool.seats if pool.seats.banked is None else jax.vmap(self._bank)(pool.seats)
         halts = pool.halts
         marks = pool.marks
         free = self._is_live(seated)
-        failed = seats.some(free & is_fault(seated.lane.move))
+        failed = self._failed(seated)
 
         if marks and isinstance(self.tally, Marker):
             due = free & jax.vmap(self.tally.due)(seated.lane.tally)
@@ -240,7 +304,6 @@ class _Loop:
             marks=marks,
             counters=counters,
             halts=halts + stopped,
-            offered=pool.offered + pool.block * self.width,
             working=(issued - self.width < self.jobs.length) & ~failed,
         )
 
@@ -253,9 +316,11 @@ class _Loop:
         jobs = self.jobs
         key = row(jobs.key, job)
         zero = jnp.int32(0)
+        is_single = self.program.target.is_single
         lane = Lane(
             states=tuple(map(self.layout.unpack, of_job(jobs.state))),
             time=of_job(jobs.time),
+            remainder=jnp.zeros((), self.real) if is_single else None,
             move=zero,
             key=key,
             counter=jnp.zeros((), np.uint64),
@@ -265,10 +330,23 @@ class _Loop:
             theta=of_job(jobs.theta) if len(jobs.theta) > 1 else None,
             tally=self.tally and self.tally.start(key, jax.tree.map(of_job, jobs.given)),
         )
-        return _Seat(lane, job, slot=zero, event=zero)
+        banked = None
+        if is_single and self.tally and self.tally.emptied(lane.tally) is not None:
+            banked = jax.tree.map(lambda x: jnp.zeros(x.shape), self.tally.record(lane.tally))
+        return _Seat(lane, job, slot=zero, event=zero, banked=banked)
 
     def _is_live(self, seat: _Seat) -> Array:
         return seat.job < self.jobs.length
+
+    def _is_unsettled(self, seat: _Seat) -> Array:
+        return self._is_live(seat) & (seat.lane.move == Halt.UNSETTLED)
+
+    def _failed(self, seated: _Seat) -> Array:
+        return seats.some(self._is_live(seated) & is_fault(seated.lane.move))
+
+    def _at_work(self, issued: Any) -> Array:
+        """How many lanes have a job, as a real number that is at least 1."""
+        return jnp.clip(self.jobs.length - (issued - self.width), 1, self.width).astype(np.float64)
 
     def _stop(self, job: Array, slot: Array) -> Array:
         stops = self.jobs.stops
@@ -293,7 +371,18 @@ class _Loop:
 
     def _settle(self, seat: _Seat, _: Array) -> tuple[_Seat, Array, None]:
         """The chore of running a lane's events."""
-        lane = seat.lane
+        lane, event = self._run_events(seat.lane)
+        return seat._replace(lane=lane, event=event), event, None
+
+    def _settle_briefly(self, lane: Lane) -> Lane:
+        """Runs a lane's events if that needs no loop and none goes wrong. Else they still wait."""
+        (settled, event), finished = unrolling.cut_short(self._run_events, _PASSES)(lane)
+        done = (lane.move == Halt.UNSETTLED) & finished & (event < 0)
+        states, move = choose(done, (settled.states, settled.move), (lane.states, lane.move))
+        return lane._replace(states=states, move=move)
+
+    def _run_events(self, lane: Lane) -> tuple[Lane, Array]:
+        """The lane after its events, and the index of one that went wrong or -1."""
         legs = zip(lane.states, self._theta(lane), strict=True)
         is_random = self.program.dynamics.has_random_events
         key = events.key_of_events(lane.key, lane.counter) if is_random else None
@@ -301,7 +390,15 @@ class _Loop:
         states, culprits = zip(*settled, strict=True)
         event = reduce(jnp.maximum, culprits)
         move = jnp.where(event >= 0, Halt.BAD_EVENT, 0).astype(np.int32)
-        return seat._replace(lane=lane._replace(states=states, move=move), event=event), event, None
+        return lane._replace(states=states, move=move), event
+
+    def _bank(self, seat: _Seat) -> _Seat:
+        """Moves the sums of a tally in single precision into doubles."""
+        assert self.tally
+        emptied = self.tally.emptied(seat.lane.tally)
+        records = map(self.tally.record, (seat.lane.tally, emptied))
+        banked = jax.tree.map(lambda total, old, new: total + (old - new), seat.banked, *records)
+        return seat._replace(lane=seat.lane._replace(tally=emptied), banked=banked)
 
     def _emit(
         self, marker: Marker, queued: Array, seat: _Seat, number: Array
@@ -314,19 +411,29 @@ class _Loop:
     def _take_stop(self, seat: _Seat, _: Array) -> tuple[_Seat, Array, list[Array]]:
         """The chore of recording a stop. The seat's slot has already moved on."""
         onward = seat._replace(lane=seat.lane._replace(stop=self._stop(seat.job, seat.slot)))
-        return onward, self._place(seat.job, seat.slot - 1), self._parts(seat.lane)
+        return onward, self._place(seat.job, seat.slot - 1), self._parts(seat)
 
-    def _record(self, lane: Lane) -> Records:
+    def _record(self, seat: _Seat) -> Records:
+        lane = seat.lane
+        tally = self.tally and self.tally.record(lane.tally)
+        if seat.banked is not None:
+            tally = jax.tree.map(jnp.add, seat.banked, tally)
         reached = (lane.move == Halt.AT_STOP).astype(self.real)
-        return Records(reached, self._states(lane), self.tally and self.tally.record(lane.tally))
+        return Records(reached, self._states(lane), tally)
 
-    def _parts(self, lane: Lane) -> list[Array]:
+    def _parts(self, seat: _Seat) -> list[Array]:
         """The record as a row. A few numbers are written faster one by one than joined."""
-        record = self._record(lane)
-        leaves = jax.tree.leaves([record.reached, lane.states, record.tally])
+        record = self._record(seat)
+        leaves = jax.tree.leaves([record.reached, seat.lane.states, record.tally])
         if len(leaves) > _MOST_PARTS or not self.program.unrolled:
             return [ravel_pytree(record)[0]]
         return [leaf.astype(self.row_type).ravel() for leaf in leaves]
+
+
+def _has_events_of_reactions(dynamics: Dynamics) -> bool:
+    """Whether some trigger reads an entry of the state that a reaction changes."""
+    changed = {entry for law in dynamics.laws for entry, _ in law.change}
+    return any(not changed.isdisjoint(dynamics.state_read(r.trigger)) for r in dynamics.resets)
 
 
 def _block_length(steps_per_halt: Array, service_cost: float) -> Array:

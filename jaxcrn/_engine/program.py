@@ -19,32 +19,66 @@ from jaxcrn._symbolic.expression import Expr
 _MOST_UNROLLED = 180  # species and reactions, over all legs; compiling more takes too long
 _MOST_DERIVATIVES = 3000
 _BATCH_WORK = 5e7  # steps of a small network
+_LANES_OF_A_CORE = 1024  # about how many lanes of a GPU do the work of one CPU core
+_THREADS = 2048  # that one multiprocessor of a GPU holds
+_FILL = 64  # warps that it holds: with less than one each, a step is no quicker
+_ARRAYS = 12  # how many of a batch's largest array must fit on a device, for two batches at once
+# Of an accelerator that does not describe itself, or that a program is only being exported for.
+_USUAL_MULTIPROCESSORS = 128
+_USUAL_BYTES = 2**34
 
 
 @dataclass(frozen=True)
 class Target:
-    """The kind of device, and the type of the numbers inside the loop."""
+    """The kind of device, and the type of the numbers inside the loop.
+
+    Attributes:
+        multiprocessors, bytes: The size of an accelerator, and the memory that JAX may use on it.
+    """
 
     platform: str
     real: Any = np.float64
+    multiprocessors: int = _USUAL_MULTIPROCESSORS
+    bytes: int = _USUAL_BYTES
 
     @staticmethod
-    def here(real: Any = np.float64) -> "Target":
-        return Target(jax.default_backend(), real)
+    def here(real: Any = np.float64, platform: str | None = None) -> "Target":
+        """Of this process's devices, unless a program is being lowered for another platform."""
+        platform = platform or jax.default_backend()
+        device = jax.local_devices()[0]
+        if "cpu" in (platform, device.platform):
+            return Target(platform, real)
+        size = getattr(device, "core_count", 0) or _USUAL_MULTIPROCESSORS
+        memory = (device.memory_stats() or {}).get("bytes_limit") or _USUAL_BYTES
+        return Target(platform, real, size, memory)
 
     @property
     def is_cpu(self) -> bool:
         return self.platform == "cpu"
 
     @property
-    def breadth(self) -> int:
-        """How many times more lanes, and longer queues, it takes than a CPU core."""
-        return 1 if self.is_cpu else 256
+    def is_gpu(self) -> bool:
+        return self.platform in ("gpu", "cuda", "rocm")
+
+    @property
+    def threads(self) -> int:
+        """How many lanes fill an accelerator, as the nearest power of two."""
+        return 2 ** round(math.log2(self.multiprocessors * _THREADS))
+
+    @property
+    def fill(self) -> int:
+        """How many times the smallest pool that is worth running it takes to fill the device."""
+        return 1 if self.is_cpu else _FILL
+
+    @property
+    def cores(self) -> int:
+        """Very roughly how many CPU cores it is worth. It sizes batches, and nothing else."""
+        return 1 if self.is_cpu else max(self.threads // _LANES_OF_A_CORE, 1)
 
     @property
     def memory(self) -> int:
         """About how many numbers one array of a batch may hold."""
-        return 2**21 if self.is_cpu else 2**26
+        return 2**21 if self.is_cpu else min(self.bytes // (8 * _ARRAYS), 2**30)
 
     @property
     def is_single(self) -> bool:
@@ -96,13 +130,21 @@ class Program:
     @property
     def layout(self) -> Layout:
         simple = self.legs == 1 and not self.apart and not self.target.is_single
-        return _layout(self.dynamics, self.wrt, self.unrolled, simple)
+        return _layout(self.dynamics, self.wrt, self.unrolled, simple, self.target.is_cpu)
 
     @property
     def lanes(self) -> int:
-        """As many as stay in a CPU's cache."""
+        """As many as stay in a CPU's cache, or as fill an accelerator and fit in its memory."""
+        target = self.target
         entries = len(self.dynamics.state) * self.legs
-        return (WORD if self.unrolled or entries <= 128 else 16) * self.target.breadth
+        if target.is_cpu:
+            return WORD if self.unrolled or entries <= 128 else 16
+        return target.capacity(target.threads, entries + len(self.dynamics.laws) * self.legs, 0.5)
+
+    @property
+    def fewest_lanes(self) -> int:
+        """Those of the smallest pool that is worth running."""
+        return max(self.lanes // self.target.fill, 1)
 
     @property
     def step_cost(self) -> float:
@@ -117,8 +159,8 @@ class Program:
 
         It follows counted work and not the clock, so that a run repeats to the bit.
         """
-        ideal = _BATCH_WORK * self.target.breadth / (work * self.step_cost)
-        return int(np.clip(ideal, min(4 * least, most), most))
+        ideal = _BATCH_WORK * self.target.cores / (work * self.step_cost)
+        return int(np.clip(ideal, min(max(4, self.target.fill) * least, most), most))
 
     @property
     def has_window(self) -> bool:
@@ -127,7 +169,11 @@ class Program:
 
 
 @lru_cache(maxsize=32)
-def _layout(dynamics: Dynamics, wrt: tuple[int, ...], unrolled: bool, simple: bool) -> Layout:
+def _layout(
+    dynamics: Dynamics, wrt: tuple[int, ...], unrolled: bool, simple: bool, on_cpu: bool
+) -> Layout:
     if unrolled:
         return Unrolled(kinetics_of(dynamics, wrt, stacked=False))
-    return (simple and factored(dynamics, wrt)) or Stacked(kinetics_of(dynamics, wrt, stacked=True))
+    if simple and (layout := factored(dynamics, wrt)):
+        return layout
+    return Stacked(kinetics_of(dynamics, wrt, stacked=True), scatters=on_cpu)

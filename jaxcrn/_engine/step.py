@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxcrn._arrays import choose, every
-from jaxcrn._engine import coupling, events, random
+from jaxcrn._engine import coupling, events, random, single
 from jaxcrn._engine.lane import LEG_BITS, Halt, Lane, Marker, Stride, Tally
-from jaxcrn._engine.layouts import Layout, Vector
+from jaxcrn._engine.layouts import Landing, Layout, Vector
 from jaxcrn._model.dynamics import Dynamics
 
 _Legs = Sequence[tuple[Vector, Array]]  # the state and the parameters of each
@@ -28,6 +28,8 @@ class _Draw(NamedTuple):
     """The next reaction proposed. `Stride` describes the fields that it shares."""
 
     arrival: Array
+    remainder: Array | None  # of the arrival, in single precision
+    wait: Array
     position: Array
     channel: Array
     jumpers: Array
@@ -50,17 +52,22 @@ def step(layout: Layout, tally: Tally | None, merges: bool, lane: Lane, theta: A
     states = tuple(events.integrate(dynamics, *leg, time) for leg in zip(fired, theta, strict=True))
     legs = list(zip(states, theta, strict=True))
 
-    wait, fraction = random.uniforms(lane.noise, time.dtype.type)
     horizon = _horizon(dynamics, legs, lane)
     headroom = tally.headroom if tally else 1.0
-    draw = _draw(layout, legs, time, horizon, random.exponential(wait), fraction, headroom)
+    draw = _draw(layout, legs, lane, horizon, headroom)
     until = jnp.minimum(draw.arrival, horizon)
     drawn = draw.arrival < horizon if dynamics.varies_in_time else jnp.array(True)
+    in_time = until <= lane.stop
+    remainder = duration = None
+    if lane.remainder is not None and draw.remainder is not None:
+        remainder = jnp.where(drawn, draw.remainder, 0)
+        duration = jnp.where(drawn, draw.wait, horizon - time - lane.remainder)
+        in_time &= (until < lane.stop) | (remainder == 0)
 
     # Each reason to halt overrides those before it.
     move = (draw.position << LEG_BITS) | jnp.where(drawn, draw.jumpers, 0)
     move = jnp.where(drawn & ~draw.sound_then, Halt.BAD_RATE, move)
-    move = jnp.where(until <= lane.stop, move, Halt.AT_STOP)
+    move = jnp.where(in_time, move, Halt.AT_STOP)
     fails_ahead = move == Halt.BAD_RATE
     move = jnp.where(draw.sound, move, Halt.BAD_RATE)
     if merges:
@@ -78,6 +85,7 @@ def step(layout: Layout, tally: Tally | None, merges: bool, lane: Lane, theta: A
     after = lane._replace(
         states=states,
         time=jnp.where(moves_clock, until, time),
+        remainder=choose(advances, remainder, lane.remainder),
         move=move,
         counter=counter,
         noise=random.threefry(lane.key, counter),
@@ -107,6 +115,8 @@ def step(layout: Layout, tally: Tally | None, merges: bool, lane: Lane, theta: A
         width=draw.width,
         total=draw.total,
         counter=lane.counter,
+        remainder=lane.remainder,
+        duration=duration,
     )
     after = after._replace(tally=tally.update(lane.tally, stride))
     return choose(tally.due(lane.tally), lane, after) if isinstance(tally, Marker) else after
@@ -125,19 +135,12 @@ def _next_window(window: Array, until: Array, drawn: Array, jumpers: Array) -> A
     return jnp.clip(window * factor, least, _LONGEST_WINDOW).astype(window.dtype)
 
 
-def _draw(
-    layout: Layout,
-    legs: _Legs,
-    time: Array,
-    horizon: Array,
-    wait: Array,
-    fraction: Array,
-    headroom: float,
-) -> _Draw:
+def _draw(layout: Layout, legs: _Legs, lane: Lane, horizon: Array, headroom: float) -> _Draw:
     """When the next reaction is proposed, which it is, and on which legs it fires.
 
     A law that varies in time is proposed at its ceiling, and then judged by its rate on arrival.
     """
+    time = lane.time
     groups = layout.kinetics.groups
     rates = [[group.rate(*leg, time) for leg in legs] for group in groups]  # [group][leg]
     sound = every([rate >= 0 for of_group in rates for rate in of_group])
@@ -153,14 +156,23 @@ def _draw(
         return coupling.width(*rates[index])
 
     widths = layout.join([width_of(index) for index in range(len(groups))])
-    landing = layout.land(widths, fraction)
+    for_wait, fraction = random.uniforms(lane.noise, time.dtype.type)
+    if not groups:
+        landing = Landing(jnp.zeros_like(time), jnp.int32(0), fraction)
+    elif lane.remainder is None:
+        landing = layout.land(widths, lambda total: fraction * total)
+    else:
+        landing = single.land(layout, widths, lane.noise)
     # abs() turns a total of -0.0 into +0.0, and so an infinite wait forward.
-    arrival = time + wait / abs(landing.total)
+    wait = random.exponential(for_wait) / abs(landing.total)
     bounded = landing.total < np.inf
+    if ceilings:  # with no finite ceiling, an empty draw at this very time halves the window
+        wait = jnp.where(bounded, wait, 0)
+    arrival, remainder = time + wait, None
+    if lane.remainder is not None:
+        arrival, remainder = single.advanced(time, lane.remainder, wait)
     sound_then = jnp.array(True)
     if ceilings:
-        # With no finite ceiling, an empty draw at this very time halves the window.
-        arrival = jnp.where(bounded, arrival, time)
         narrowest = horizon - time <= 8 * (events.just_after(time) - time)
         sound &= bounded | ~(narrowest | (horizon == np.inf))
         for index, tops in ceilings.items():
@@ -182,6 +194,8 @@ def _draw(
     jumpers = jnp.int32(1) if certain else coupling.jumpers(landing.depth, *chosen)
     return _Draw(
         arrival=arrival,
+        remainder=remainder,
+        wait=wait,
         position=landing.position,
         channel=channel,
         jumpers=jnp.where(bounded, jumpers, 0),

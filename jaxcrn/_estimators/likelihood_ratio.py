@@ -16,6 +16,8 @@ from jaxcrn._sampling.sampler import Draw, Sampler
 from jaxcrn._sampling.score import Score, score_of
 from jaxcrn._sampling.study import Study
 
+_MOST_PILOT_PATHS = 64  # a baseline from so many adds under 2% to the variance
+
 
 @dataclass(frozen=True)
 class LikelihoodRatio(Estimator):
@@ -48,7 +50,7 @@ class ScoreSampler(Sampler):
         return super().work(steps * self._score.step_cost)
 
     def retune(self, tuning: Any, inputs: Inputs, key: Array) -> tuple[Any, Report]:
-        paths = self.problem.program().lanes
+        paths = min(self.problem.program().lanes, _MOST_PILOT_PATHS)
         keys = random.branch(key, jnp.arange(paths))
         draw = PlainSampler(self.problem).draw((), inputs, keys, jnp.int32(paths))
         return draw.observed.mean(axis=0), draw.report

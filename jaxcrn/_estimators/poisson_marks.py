@@ -45,7 +45,8 @@ class _Ledger(NamedTuple):
 
     Attributes:
         active: False for a job that is to ask for no pairs.
-        owed: For each leg, its Poisson mean so far less the place of its next point.
+        owed: For each leg, its Poisson mean so far less the place of its next point. It is a
+            double, as a long path adds too little at each step for single precision.
         begins: For each leg, when the pairs that its present interval asks for start.
         jumped: One bit for each leg whose holding interval starts with this step.
         visited: Whether this step has been counted, and then put off.
@@ -99,7 +100,7 @@ class Intervals(Marker):
             key=random.branch(key, 1),
             emitted=jnp.int32(0),
             active=jnp.array(True) if given is None else given,
-            owed=tuple(-random.exponential(first) for first in firsts),
+            owed=tuple(-random.exponential(first).astype(np.float64) for first in firsts),
             begins=(jnp.zeros((), self.real),) * self.legs,
             jumped=jnp.int32(0b11),
             visited=jnp.array(False),
@@ -132,7 +133,7 @@ class Intervals(Marker):
             owed[leg] += jnp.where(asks, jnp.where(mean < np.inf, mean, 1), 0)
             begins[leg] = jnp.where(asks, begin, begins[leg])
             if not self.timed:
-                held = jnp.maximum(jnp.minimum(stride.until, self.times) - stride.time, 0)
+                held = jnp.maximum(stride.held_before(self.times), 0)
                 weight = jnp.where(first, held, 0) - jnp.where(asks & (begin < self.times), span, 0)
                 weight = weight[:, None] * (1 - 2 * leg)
                 direct = [
@@ -170,6 +171,9 @@ class Intervals(Marker):
         changes = jax.vmap(change)(positions) if positions.ndim else change(positions)
         factor = value[..., None, None] * weight
         return jnp.where(factor != 0, factor * changes, 0)
+
+    def emptied(self, tally: _Ledger) -> _Ledger:
+        return tally._replace(direct=[jnp.zeros_like(sums) for sums in tally.direct])
 
     def record(self, tally: _Ledger) -> Any:
         return tally.direct

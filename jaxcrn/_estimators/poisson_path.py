@@ -5,6 +5,7 @@ derivative. For a Hessian the same is done again along both legs of each pair, a
 paired with that estimate for θ_j. `docs/mathematics.md` lists where this departs from the paper.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
@@ -25,6 +26,8 @@ from jaxcrn._sampling.method import Estimator, Plan, retuned
 from jaxcrn._sampling.probes import probe
 from jaxcrn._sampling.sampler import Draw, Sampler
 from jaxcrn._sampling.study import Study
+
+_SHORT_QUEUE = 2**13
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,10 @@ class PoissonSampler(Sampler):
 
         start = jnp.zeros((len(jobs.key), derivatives.size, problem.times, problem.columns))
         lanes = min(len(jobs.key), intervals.program.lanes)
-        sink = pool.Sink(max(self._queue(32 if second else 128), 2 * lanes), start, take)
+        # A small batch on an accelerator gets a queue, and so a pool, for just the pairs it needs.
+        expected = max(len(jobs.key) * self.pairs * derivatives.size, _SHORT_QUEUE)
+        size = min(self._queue(32 if second else 128), 2 ** math.ceil(math.log2(expected)))
+        sink = pool.Sink(max(size, 2 * lanes), start, take)
         records, sums, report = pool.run_into(sink, intervals.program, jobs, intervals)
         return records, sums + intervals.totals(records), report
 

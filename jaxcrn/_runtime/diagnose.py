@@ -9,7 +9,7 @@ import numpy as np
 from jaxcrn._arrays import flatten
 from jaxcrn._engine.events import MAX_CASCADE
 from jaxcrn._engine.lane import Halt
-from jaxcrn._engine.limits import SINGLE_LEAST_SHARE, SINGLE_MAX_STEPS
+from jaxcrn._engine.limits import counters
 from jaxcrn._engine.report import Fault
 from jaxcrn._errors import SimulationError
 from jaxcrn._kinetics.groups import FunctionGroup
@@ -32,8 +32,6 @@ def error_for(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) ->
             return SimulationError(_bad_rate(fault, dynamics, single))
         if fault.halt == Halt.BAD_EVENT:
             return SimulationError(_bad_event(fault, dynamics))
-        if fault.halt == Halt.TOO_RARE:
-            return SimulationError(_too_rare(fault, dynamics))
     return SimulationError(_too_much(fault, dynamics, max_steps, single))
 
 
@@ -44,14 +42,11 @@ def _too_much(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) ->
     where = _place(dynamics, fault.states[leg], fault.time, [int(largest)])
     if fault.halt == Halt.TOO_LARGE:
         reached = f"the count of '{dynamics.species[largest]}' reached"
+        if fault.states[:, counters(dynamics)].max(initial=0) > counts.max():
+            reached = "a count of firings reached"
         if single:
             return f"{reached} 2^24, the most that single precision holds, {where}. {_USE_DOUBLE}"
         return f"{reached} 2^53, the most that is held exactly, {where}."
-    if single and max_steps > SINGLE_MAX_STEPS:
-        return (
-            f"a path needs more than {SINGLE_MAX_STEPS:,} steps, past which the clock of single "
-            f"precision is too coarse. It stopped {where}. {_USE_DOUBLE}"
-        )
     return (
         f"a path needs more than max_steps={max_steps:,} steps. It stopped {where}. "
         "If the counts do not explode, raise the limit with max_steps= (or --max-steps)."
@@ -131,14 +126,4 @@ def _bad_event(fault: Fault, dynamics: Dynamics) -> str:
     return (
         f"events, among them {reset.label}, set each other off more than {MAX_CASCADE} times at "
         f"time {fault.time:.6g}"
-    )
-
-
-def _too_rare(fault: Fault, dynamics: Dynamics) -> str:
-    kinetics = kinetics_of(dynamics, (), stacked=True)
-    rates, _ = _rates_and_bounds(kinetics, fault.states[0], fault.theta[0], fault.time)
-    rarest = np.argmax(np.where(rates < 2 * SINGLE_LEAST_SHARE * rates.sum(), rates, -1))
-    return (
-        f"reaction {dynamics.laws[kinetics.order[rarest]].label} has under 2^-17 of the total "
-        f"propensity at time {fault.time:.6g}, too little for single precision. {_USE_DOUBLE}"
     )

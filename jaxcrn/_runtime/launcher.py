@@ -1,24 +1,25 @@
 """Runs kernels from the host, on every core or local device, and raises their faults."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from itertools import islice, pairwise
+from itertools import islice, tee
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcrn._arrays import ceil_div
 from jaxcrn._engine import pool
 from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.lane import Halt
 from jaxcrn._engine.program import Program, Target
 from jaxcrn._engine.report import Fault, Report
+from jaxcrn._errors import SimulationError
 from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._runtime.batches import Room, Rooms, Sizes, Span, spans
 from jaxcrn._runtime.compiling import Kernel, executable, our_settings
 from jaxcrn._runtime.diagnose import error_for
 from jaxcrn._runtime.threads import single_threaded_blas, thread_count
@@ -54,6 +55,9 @@ class Launcher:
         self.devices = jax.local_device_count()
         self.threads = thread_count() if target.is_cpu and self.devices == 1 else 1
         self.workers = self.devices * self.threads
+        # On an accelerator, one batch runs while the results of another are being fetched.
+        self._in_parallel = self.threads if target.is_cpu else 2
+        self._rooms = Rooms(target, self.devices)
         self._limit = min(int(inputs.max_steps), _FIRST_LIMIT)
 
     def call(self, kernel: Kernel, static: Hashable, shared: Any, own: Any = ()) -> Any:
@@ -67,16 +71,66 @@ class Launcher:
         groups = iter(lambda: list(islice(rest, devices)), [])
         return self._stream(kernel, static, shared, groups, devices)
 
-    def prepare(self, kernel: Kernel, static: Hashable, shared: Any, own: Any) -> None:
-        """Compiles what `map` will run."""
-        self._bind(kernel, static, shared, [own], self.devices)
+    def sample(
+        self,
+        kernel: Kernel,
+        static: Hashable,
+        shared: Any,
+        samples: range,
+        sizes: Sizes,
+        own: Callable[[Span], Any] = lambda span: span,
+    ) -> Iterator[tuple[Span, Any]]:
+        """Runs the samples in batches, and gives each batch with its result, in order.
+
+        If the device runs out of memory, the rest are run in batches of half the size.
+        """
+        first = samples.start
+        while first < samples.stop:
+            room = self._rooms.choose(static, len(samples), sizes)
+            most = min(sizes.most, room.size)
+            batches, again = tee(spans(first, samples.stop, most, sizes.least, self.workers, room))
+            try:
+                results = self.map(kernel, static, shared, map(own, batches))
+                for result, span in zip(results, again, strict=True):
+                    first += int(span.length)
+                    yield span, result
+            except jax.errors.JaxRuntimeError as error:
+                self._make_room(static, room, error)
+
+    def prepare(
+        self,
+        kernel: Kernel,
+        static: Hashable,
+        shared: Any,
+        samples: int,
+        sizes: Sizes,
+        own: Callable[[Span], Any] = lambda span: span,
+    ) -> None:
+        """Compiles what `sample` will run, for about so many samples in all."""
+        room = self._rooms.choose(static, samples, sizes)
+        try:
+            empty = own(Span(np.uint64(0), np.int32(0), room))
+            self._bind(kernel, static, shared, [empty], self.devices)
+        except jax.errors.JaxRuntimeError as error:
+            self._make_room(static, room, error)
+
+    def _make_room(self, static: Hashable, room: Room, error: Exception) -> None:
+        """Halves a kernel's batches if the error is a lack of memory, and else raises it."""
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise error
+        if room.size == 1:
+            raise SimulationError(
+                "the device ran out of memory, even with one sample at a time. Ask for fewer "
+                "times, observables or parameters at once, or end other programs that use it."
+            ) from error
+        self._rooms.halve(static, room)
 
     def _stream(
         self, kernel: Kernel, static: Hashable, shared: Any, groups: Iterator[list], devices: int
     ) -> Iterator[Any]:
         """Each group has a batch for each device, or fewer at the end."""
         # Even one batch goes to a thread, so that this one stays free to hear Ctrl-C.
-        threads = ThreadPoolExecutor(self.threads)
+        threads = ThreadPoolExecutor(self._in_parallel)
         flights: deque[_Flight] = deque()
 
         def launch(group: list) -> _Flight:
@@ -129,7 +183,7 @@ class Launcher:
         if not fault.halt:
             return True
         most = int(self.inputs.max_steps)
-        if fault.halt == Halt.TOO_LONG and limit < most and not self.target.is_single:
+        if fault.halt == Halt.TOO_LONG and limit < most:
             if limit < self._limit:  # an earlier batch has had it raised
                 return False
             fault = self._scout_from(fault)
@@ -172,24 +226,3 @@ def _scout(program: Program, shared: tuple[Inputs, Fault], _: Any) -> tuple[None
         max_steps=inputs.max_steps,
     )
     return None, pool.run(program, jobs)[1]
-
-
-class Span(NamedTuple):
-    """A batch of consecutive samples."""
-
-    first: Any
-    length: Any
-
-
-NO_SAMPLES = Span(np.uint64(0), np.int32(0))
-
-
-def spans(first: int, last: int, most: int, least: int, workers: int) -> Iterator[Span]:
-    """Splits a range of samples into even batches, the same number for each worker if it can."""
-    total = last - first
-    needed = ceil_div(total, most)
-    even = ceil_div(needed, workers) * workers
-    batches = max(needed, min(even, total // least))
-    edges = (first + total * index // batches for index in range(batches + 1))
-    for start, end in pairwise(edges) if batches else ():
-        yield Span(np.uint64(start), np.int32(end - start))

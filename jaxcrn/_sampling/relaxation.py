@@ -105,7 +105,7 @@ class Watch:
         resets = tuple(r for r in dynamics.resets if any(e in entries for e, _ in r.assignments))
         lines = {entry for i in dynamics.integrals for entry in (i.offset, i.slope)}
         dynamics = replace(dynamics, laws=laws, resets=resets)
-        problem = replace(problem, dynamics=dynamics, target=Target(problem.target.platform))
+        problem = replace(problem, dynamics=dynamics, target=replace(problem.target, real=np.float64))
         return Watch(problem, tuple(entry for entry in entries if entry not in lines))
 
     def features(self, states: Array, theta: Array, times: Array) -> Array:

@@ -62,8 +62,8 @@ class Sampler(ABC):
 
     @property
     def least(self) -> int:
-        """The fewest samples that fill the lanes."""
-        return min(self.problem.program().lanes, self.capacity)
+        """The fewest samples that are worth a batch. On a CPU, they fill the lanes."""
+        return min(self.problem.program().fewest_lanes, self.capacity)
 
     def work(self, steps: float) -> float:
         """The cost of a sample of so many steps, in the steps of a plain path."""
@@ -75,7 +75,7 @@ class Sampler(ABC):
 
     def _least_for(self, jobs: float) -> int:
         """`least`, where one sample makes so many jobs."""
-        return min(max(int(self.problem.program().lanes / jobs), 2), self.capacity)
+        return min(max(int(self.problem.program().fewest_lanes / jobs), 2), self.capacity)
 
     @abstractmethod
     def draw(self, tuning: Any, inputs: Inputs, keys: Array, count: Array) -> Draw:

@@ -29,7 +29,7 @@ _INSIDE = 0.618  # of an interval: a point that no switch or period of a model i
 class _Interval(NamedTuple):
     """A step that is yet to be added up. `inverse` is d log(chance)/d rate for its draw, or 0."""
 
-    end: Array
+    counted: Array  # how much of the next step's time is in this one, if that step was put off
     length: Array
     channel: Array
     inverse: Array
@@ -118,7 +118,7 @@ class Score(Tally):
         real = self.program.target.real
         zero = jnp.zeros((), real)
         return _Sums(
-            _Interval(zero - np.inf, zero, jnp.int32(-1), zero, zero),
+            _Interval(zero, zero, jnp.int32(-1), zero, zero),
             zero if given is None else given.astype(real),
             [(jnp.zeros(g.positions.shape, real),) * 2 for g in self._activities.groups],
             [
@@ -149,7 +149,7 @@ class Score(Tally):
             return self._add(group, sums, (state, theta, last.when), weight, chosen)
 
         return _Sums(
-            self._interval(last.end, stride),
+            self._interval(last.counted, stride),
             tally.least,
             list(map(counted, self._activities.groups, tally.of_constants)),
             list(map(added, self._others.kinetics.varied, tally.of_others)),
@@ -157,16 +157,16 @@ class Score(Tally):
 
     def _interval(self, counted: Array, stride: Stride) -> _Interval:
         # A step that is put off at a stop counts as far as the stop, and later for the rest.
-        begin = jnp.maximum(counted, stride.time)
-        end = jnp.minimum(stride.until, stride.stop)
-        end = jnp.where(stride.settled & (end > begin), end, begin)
+        held = stride.held_before(stride.stop)
+        length = jnp.where(stride.settled & (held > counted), held - counted, 0)
+        ahead = jnp.where(stride.advances, 0, jnp.where(length > 0, held, counted))
         inverse = 1 / jnp.where(stride.jumpers != 0, stride.rate, stride.rate - stride.width)
         draws = stride.advances & stride.drawn & jnp.isfinite(inverse)
         when = stride.time
         if self.program.dynamics.thinned:
-            when = jnp.where(draws, stride.until, begin + _INSIDE * (end - begin))
+            when = jnp.where(draws, stride.until, stride.time + counted + _INSIDE * length)
         channel = jnp.where(draws, stride.channel, -1)
-        return _Interval(end, end - begin, channel, jnp.where(draws, inverse, 0), when)
+        return _Interval(ahead, length, channel, jnp.where(draws, inverse, 0), when)
 
     def _add(self, group: Group, sums: Any, point: Any, weight: Array, chosen: Array) -> Any:
         """`weight` is d log(likelihood)/d rate for a step, and `chosen` its draw's part of that."""
@@ -188,10 +188,13 @@ class Score(Tally):
     def lags(self, tally: _Sums) -> Array:
         return tally.last.length > 0
 
+    def emptied(self, tally: _Sums) -> _Sums:
+        return _Sums(tally.last, tally.least, *jax.tree.map(jnp.zeros_like, tally[2:]))
+
     def record(self, tally: _Sums) -> Array:
         """The firings, the exposures, and the other laws' sums of each order, as one vector."""
         parts = [*zip(*tally.of_constants, strict=True), *zip(*tally.of_others, strict=True)]
-        return flatten(parts).astype(tally.last.end.dtype)
+        return flatten(parts).astype(tally.last.length.dtype)
 
     def constants(self, theta: Array) -> Constants:
         """What `read` needs of θ."""

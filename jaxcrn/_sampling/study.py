@@ -11,7 +11,8 @@ from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.random import Stream
 from jaxcrn._engine.report import Report
-from jaxcrn._runtime.launcher import NO_SAMPLES, Launcher, Span, spans
+from jaxcrn._runtime.batches import Sizes, Span
+from jaxcrn._runtime.launcher import Launcher
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.question import Question
@@ -88,15 +89,19 @@ class Study:
         )
         return Statistics(tuple(orders), observed, scores)
 
-    def compile(self, sampler: Sampler, tuning: Any) -> None:
-        self.launcher.prepare(summarise, sampler, self._shared(tuning, self.stream), NO_SAMPLES)
+    def compile(self, sampler: Sampler, tuning: Any, samples: int) -> None:
+        """Compiles the kernel that suits a run of about so many samples."""
+        sizes = Sizes(sampler.least, sampler.capacity, sampler.capacity)
+        self.launcher.prepare(summarise, sampler, self._shared(tuning, self.stream), samples, sizes)
 
     def batches(
         self, sampler: Sampler, tuning: Any, stream: Stream, first: int, last: int, most: int
     ) -> Iterator[Moments]:
         """The statistics of samples `first` up to `last`, in order, at `most` in a batch."""
-        batches = spans(first, last, most, sampler.least, self.launcher.workers)
-        return self.launcher.map(summarise, sampler, self._shared(tuning, stream), batches)
+        sizes = Sizes(sampler.least, most, sampler.capacity)
+        shared = self._shared(tuning, stream)
+        for _, moments in self.launcher.sample(summarise, sampler, shared, range(first, last), sizes):
+            yield moments
 
     def _shared(self, tuning: Any, stream: Stream) -> Any:
         return tuning, stream, np.bool_(self.logarithmic)
@@ -105,7 +110,7 @@ class Study:
 def summarise(sampler: Sampler, shared: Any, span: Span) -> tuple[Moments, Report]:
     """The kernel of every estimate."""
     inputs, (tuning, stream, logarithmic) = shared
-    draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
+    draw = sampler.draw(tuning, inputs, stream.keys(span.first, span.room.size), span.length)
     return moments_of(sampler.problem, draw, inputs, logarithmic, span.length), draw.report
 
 

@@ -87,7 +87,7 @@ class Rounds:
     def run(self) -> bool:
         """False if time ran out."""
         self.study.say("compiling")
-        self.study.compile(self.plan.sampler, self.plan.tuning)
+        self.study.compile(self.plan.sampler, self.plan.tuning, self._foreseen)
         self.study.say("sampling")
         self._began = time.monotonic()
         try:
@@ -99,6 +99,14 @@ class Rounds:
             raise
         self._save()
         return finished
+
+    @property
+    def _foreseen(self) -> int:
+        """About how many samples this process has yet to draw, as far as the pilot can tell."""
+        trial = self.plan.trial
+        needed = trial.samples_needed(self.study) if trial and not self.goal.samples else 0
+        total = max(self._expected, needed if needed < np.inf else 0)
+        return int(total - self.totals.samples) // jax.process_count()
 
     def _sample(self) -> bool:
         while (target := self._next_target()) > self.totals.samples:
@@ -164,7 +172,8 @@ class Rounds:
             work = sampler.work(self.totals.steps / max(done, 1))
             size = program.batch_size(work, sampler.least, sampler.capacity)
             # A small start shows what a sample costs.
-            last = target if done else min(target, sampler.least * workers * processes)
+            opening = sampler.least * program.target.fill * workers * processes
+            last = target if done else min(target, opening)
             if processes == 1:
                 for part in self._batches(size, done, last):
                     yield part, self._is_late()

@@ -89,7 +89,7 @@ def plan_for(setup: Setup, names: tuple[str, ...], order: int, platform: str) ->
         observables=tuple(setup.observables.values()),
         wrt=setup.indices(setup.varied(names, order)),
         order=order,
-        target=Target(platform, setup.real),
+        target=Target.here(setup.real, platform),
         inputs=setup.inputs,
         before=setup.before,
     )

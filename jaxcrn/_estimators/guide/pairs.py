@@ -83,7 +83,7 @@ class _Branch:
         lengths = guide.mesh.lengths
         # Some go by the piece and not by its length, so that an early output is not starved.
         piece, chance = choose(3 * lengths / lengths.sum() + 1 / len(lengths), keys, _VISIT)
-        self.visit = Reading(*(x[..., piece, np.arange(len(keys))] for x in paths.inside))
+        self.visit = Reading(*(x[..., piece, xp.arange(len(keys))] for x in paths.inside))
         self.at = propensities(problem, inputs.theta, self.visit.state, self.visit.time)
 
         sizes = self._sizes()
@@ -142,7 +142,7 @@ class _Branch:
         chosen = np.flatnonzero(wanted) if xp is np else xp.argsort(~wanted, stable=True)
         twice = xp.repeat(chosen, 2)
         change = xp.asarray(form.problem.terms.kinetics.changes)[self.reaction[twice]].T
-        state = visit.state[:, twice] + change * (np.arange(len(twice)) % 2 == 0)
+        state = visit.state[:, twice] + change * (xp.arange(len(twice)) % 2 == 0)
         offset = visit.state[form.frame.species] - visit.counts
         start = Start(visit.time[twice], state, offset[:, twice])
         keys = random.branch(self.keys[twice], _PAIR)
@@ -165,4 +165,4 @@ def choose(weights: Any, keys: Any, branch: int) -> tuple[Any, Any]:
     weights = xp.broadcast_to(weights.reshape(len(weights), -1), (len(weights), len(keys)))
     reach = xp.cumsum(weights, axis=0)
     index = xp.sum(reach[:-1] <= random.uniform(keys, branch) * reach[-1], axis=0)
-    return index, weights[index, np.arange(len(keys))] / reach[-1]
+    return index, weights[index, xp.arange(len(keys))] / reach[-1]

@@ -13,7 +13,7 @@ from jaxcrn._estimators.guide.form import Form, Guide
 from jaxcrn._estimators.guide.mesh import Mesh
 from jaxcrn._estimators.guide.readings import Readings, read_paths
 from jaxcrn._estimators.guide.sampler import GuidedSampler
-from jaxcrn._runtime.launcher import Span, spans
+from jaxcrn._runtime.batches import Span, spans
 from jaxcrn._sampling.method import Trial, trial_of
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.problem import Problem

@@ -235,6 +235,9 @@ class _WithEvents(Tally):
     def lags(self, tally: Any) -> Array:
         return self.score.lags(tally[0])
 
+    def emptied(self, tally: Any) -> Any:
+        return self.score.emptied(tally[0]), *tally[1:]
+
     def record(self, tally: Any) -> Array:
         sums, _, totals = tally
         return jnp.concatenate([*(total[None] for total, _ in totals), self.score.record(sums)])

@@ -1,0 +1,146 @@
+"""Takes a block of steps on every lane of an accelerator, with no read by the host.
+
+XLA on a GPU launches at least one kernel for each pass of a loop, which reads and writes the whole
+state. Writing several steps out helps little, and compiles slowly. But XLA compiles a small
+reduction as a loop inside one kernel. So a block is a reduction whose operation takes a step, and
+a lane stays in registers from the first step of the block to the last.
+
+XLA may combine the items of a reduction in any order. One item is the lane and the others are
+blanks, and combining the lane with a blank steps it. Another order would only take fewer steps,
+and a path does not depend on where its blocks end. So the order decides speed, and never a result.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcrn._engine.scalars import NotScalarError, ScalarProgram
+
+T = TypeVar("T")
+
+SCOPE = "block_of_steps"  # names these operations in a compiled program
+
+_ROWS = 8  # a block's length is a multiple of this
+
+
+class Stepper(Generic[T]):
+    """Repeats a function of one lane, on all lanes. The function is traced only once."""
+
+    def __init__(self, step: Callable[[T], T], lanes: T, in_registers: bool) -> None:
+        self._step = jax.jit(step)
+        self._scalar = None
+        if in_registers:
+            lane = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lanes)
+            with suppress(NotScalarError):
+                self._scalar = _scalar_step(jax.make_jaxpr(step)(lane))
+
+    def __call__(self, lanes: T, steps: int) -> T:
+        with jax.named_scope(SCOPE):
+            if self._scalar:
+                return _by_reduction(self._scalar, lanes, steps)
+            advance = jax.vmap(self._step)
+            return lax.fori_loop(0, steps, lambda _, lanes: advance(lanes), lanes)
+
+
+class _ScalarStep(NamedTuple):
+    """A step as a program on single numbers.
+
+    Attributes:
+        before, after: For each array of a lane, its nodes on either side of the step.
+        shared: The nodes and the values of the arrays that all lanes share, such as θ.
+    """
+
+    program: ScalarProgram
+    before: list[np.ndarray]
+    after: list[np.ndarray]
+    shared: list[tuple[np.ndarray, Array]]
+
+
+def _scalar_step(trace: Any) -> _ScalarStep:
+    program = ScalarProgram()
+    constants = [
+        program.inputs(x.shape) if isinstance(x, Array) else program.constants(x, var.aval.dtype)
+        for x, var in zip(trace.consts, trace.jaxpr.constvars, strict=True)
+    ]
+    before = [program.inputs(aval.shape) for aval in trace.in_avals]
+    after = program.add(trace.jaxpr, [*constants, *before])
+    shared = [(n, x) for n, x in zip(constants, trace.consts, strict=True) if isinstance(x, Array)]
+    return _ScalarStep(program, before, after, shared)
+
+
+def _by_reduction(step: _ScalarStep, lanes: T, steps: int) -> T:
+    leaves, structure = jax.tree.flatten(lanes)
+    width = len(leaves[0])
+    successor = {
+        int(old): int(new)
+        for before, after in zip(step.before, step.after, strict=True)
+        for old, new in zip(before.flat, after.flat, strict=True)
+        if old != new
+    }
+    used = step.program.needed_for(list(successor.values())) | successor.keys()
+    columns = {
+        int(node): array[(..., *index)]
+        for nodes, array in [*zip(step.before, leaves, strict=True), *step.shared]
+        for index, node in np.ndenumerate(nodes)
+        if node in used
+    }
+    columns |= _reduced(step.program, successor, columns, width, steps)
+
+    def rebuilt(nodes: np.ndarray, old: Array) -> Array:
+        if successor.keys().isdisjoint(nodes.flat):
+            return old
+        parts = [columns.get(node, old[(..., *index)]) for index, node in np.ndenumerate(nodes)]
+        return jnp.stack(parts, axis=1).reshape(old.shape) if nodes.ndim else parts[0]
+
+    return structure.unflatten(map(rebuilt, step.before, leaves))
+
+
+def _reduced(
+    program: ScalarProgram,
+    successor: dict[int, int],
+    columns: dict[int, Array],
+    width: int,
+    steps: int,
+) -> dict[int, Array]:
+    """The columns that a step changes, after so many steps. `successor` gives their new nodes."""
+    changing = list(successor)
+    fixed = [node for node in columns if node not in successor]
+    # With the reduced axes 0 and 2 between the lanes' axes, XLA gives each lane one thread.
+    half = -(-width // 2)
+    shape = _ROWS, 2, steps // _ROWS, half
+
+    def spread(column: Array) -> Array:
+        if column.ndim:
+            column = jnp.pad(column, (0, width % 2)).reshape(1, 2, 1, half)
+        return jnp.broadcast_to(column, shape)
+
+    def first_only(items: Array) -> Array:
+        """Blanks after the first item, or its copy would hold registers through the block."""
+        return jnp.pad(items[:1, :, :1], [(0, _ROWS - 1), (0, 0), (0, shape[2] - 1), (0, 0)])
+
+    def combine(one: Any, other: Any) -> Any:
+        """Each item is a lane and the numbers that no step changes, each with a flag if real."""
+
+        def real_one(mine: list[Array], theirs: list[Array]) -> list[Array]:
+            values = (lax.select(theirs[-1], b, a) for a, b in zip(mine, theirs[:-1], strict=False))
+            return [*values, mine[-1] | theirs[-1]]
+
+        (*lane, has_lane), constants = map(real_one, one, other)
+        given = dict(zip([*changing, *fixed], [*lane, *constants[:-1]], strict=True))
+        stepped = program.evaluate(given, list(successor.values()))
+        return [[*map(jnp.asarray, stepped), has_lane], constants]
+
+    real = jnp.ones(shape, bool)
+    items = [
+        [*(first_only(spread(columns[node])) for node in changing), first_only(real)],
+        [*(spread(columns[node]) for node in fixed), real],
+    ]
+    blank = jax.tree.map(lambda x: np.zeros((), x.dtype), items)
+    # Without the barrier some results are unused, and StableHLO takes exponential time over that.
+    lane, _ = lax.optimization_barrier(lax.reduce(items, blank, combine, (0, 2)))
+    return {node: x.ravel()[:width] for node, x in zip(changing, lane, strict=False)}

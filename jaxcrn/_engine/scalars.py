@@ -1,0 +1,172 @@
+"""Rewrites a traced function of small arrays as a list of operations on single numbers.
+
+Only such a list can be the body of a reduction, which is how `blocks.py` keeps a lane in a GPU's
+registers. Arrays of node numbers stand in for the arrays of the function, so NumPy does all the
+slicing and stacking while the function is traced, and none of it is left to compile.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+_LARGEST_ARRAY = 1024  # numbers, which is already several times what a thread's registers hold
+
+_ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
+    convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le
+    lgamma log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
+    """.split()  # noqa: SIM905
+)
+_CALLS = ("jit", "closed_call", "custom_jvp_call")
+_FOLDS = {
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+    "reduce_sum": lax.add_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+}
+
+
+def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, new), shape)
+
+
+def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _reshape(x: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+
+
+# Operations that only move numbers about.
+_MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "reshape": _reshape,
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    **dict.fromkeys(["copy", "stop_gradient"], lambda x: x),
+}
+
+
+class NotScalarError(Exception):
+    """The function has an operation, such as a product of matrices, that cannot be written out."""
+
+
+class _Node(NamedTuple):
+    """One number: an input if it has no `make`, or else `make` of some earlier nodes."""
+
+    make: Callable[..., Any] | None
+    operands: tuple[int, ...] = ()
+
+
+class ScalarProgram:
+    """A graph of operations on single numbers, in which a repeated operation stands only once."""
+
+    def __init__(self) -> None:
+        self._nodes: list[_Node] = []
+        self._known: dict[Any, int] = {}
+
+    def inputs(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The nodes of an array whose values `evaluate` will be given."""
+        first = len(self._nodes)
+        self._nodes += [_Node(None)] * _checked_size(shape)
+        return np.arange(first, len(self._nodes)).reshape(shape)
+
+    def constants(self, values: Any, dtype: Any) -> np.ndarray:
+        """The nodes of an array that is known now."""
+        values = np.asarray(values, dtype)
+        _checked_size(values.shape)
+        nodes = [self._node((x.dtype, x.tobytes()), partial(np.asarray, x)) for x in values.flat]
+        return np.array(nodes, int).reshape(values.shape)
+
+    def add(self, jaxpr: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The nodes of a traced function's results. `arguments` begin with its constants."""
+        nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+        def read(atom: Any) -> np.ndarray:
+            is_literal = isinstance(atom, core.Literal)
+            return self.constants(atom.val, atom.aval.dtype) if is_literal else nodes[atom]
+
+        for eqn in jaxpr.eqns:
+            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
+            results = results if eqn.primitive.multiple_results else [results]
+            for var, result in zip(eqn.outvars, results, strict=True):
+                nodes[var] = np.asarray(result)
+                if nodes[var].shape != var.aval.shape:
+                    raise NotScalarError(eqn.primitive.name)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def needed_for(self, results: Sequence[int]) -> set[int]:
+        """The nodes that these results depend on, themselves included."""
+        needed = set(results)
+        for number in reversed(range(len(self._nodes))):
+            if number in needed:
+                needed.update(self._nodes[number].operands)
+        return needed
+
+    def evaluate(self, given: Mapping[int, Array], results: Sequence[int]) -> list[Array]:
+        """The values of some nodes, from those of the inputs that they need."""
+        values = dict(given)
+        for number in sorted(self.needed_for(results) - given.keys()):
+            make, operands = self._nodes[number]
+            assert make
+            values[number] = make(*(values[operand] for operand in operands))
+        return [values[number] for number in results]
+
+    def _equation(self, eqn: Any, operands: list[np.ndarray]) -> Any:
+        name = eqn.primitive.name
+        if name in _MOVES:
+            return _MOVES[name](*operands, **eqn.params)
+        if name in _CALLS:
+            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            if any(isinstance(value, Array) for value in inner.consts):
+                raise NotScalarError(name)
+            constants = [self.constants(value, value.dtype) for value in inner.consts]
+            return self.add(inner.jaxpr, [*constants, *operands])
+        if name in _FOLDS and operands[0].size:
+            axes = eqn.params["axes"]
+            shape = eqn.outvars[0].aval.shape
+            rows = np.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, *shape)
+            return reduce(lambda a, b: self._each(_FOLDS[name], {}, [a, b]), rows)
+        if name == "iota":
+            shape, axis = eqn.params["shape"], eqn.params["dimension"]
+            return self.constants(np.indices(shape)[axis], eqn.params["dtype"])
+        if name in _ELEMENTWISE:
+            return self._each(eqn.primitive, eqn.params, operands)
+        raise NotScalarError(name)
+
+    def _each(self, primitive: Any, params: Any, operands: list[np.ndarray]) -> np.ndarray:
+        """The nodes of an operation that is done entry by entry."""
+        params = {key: None if "sharding" in key else value for key, value in params.items()}
+        entries = np.broadcast(*operands)
+        _checked_size(entries.shape)
+        make = partial(primitive.bind, **params)
+        kind = primitive, tuple(params.items())
+        nodes = [self._node((kind, each), make, tuple(map(int, each))) for each in entries]
+        return np.array(nodes, int).reshape(entries.shape)
+
+    def _node(self, key: Any, make: Callable[..., Any], operands: tuple[int, ...] = ()) -> int:
+        if key not in self._known:
+            self._known[key] = len(self._nodes)
+            self._nodes.append(_Node(make, operands))
+        return self._known[key]
+
+
+def _checked_size(shape: tuple[int, ...]) -> int:
+    size = int(np.prod(shape))
+    if size > _LARGEST_ARRAY:
+        raise NotScalarError(f"an array of {size} numbers")
+    return size
