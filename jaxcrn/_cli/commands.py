@@ -135,21 +135,39 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def _with_settings(network: Network, settings: list[str]) -> Network:
-    species: dict[str, float] = {}
-    parameters: dict[str, float] = {}
-    for setting in _items(settings):
-        name, _, text = (part.strip() for part in setting.rpartition("="))
+def _assignments(flag: str, texts: list[str]) -> dict[str, Any]:
+    """Each value is a number, or else the text of a formula."""
+    values: dict[str, Any] = {}
+    for setting in _items(texts):
+        found = re.fullmatch(r"(.+?)\s*(?<![<>=!])=(?!=)\s*(\S.*)", setting, re.S)
+        if not found:
+            raise ModelError(f"{flag} takes NAME=VALUE, as in k=0.5, not '{setting}'")
         try:
-            value = float(text if name else "")
+            values[found[1]] = float(found[2])
         except ValueError:
-            raise ModelError(f"--set takes NAME=NUMBER, as in k=0.5, not '{setting}'") from None
+            values[found[1]] = found[2]
+    return values
+
+
+def _with_settings(network: Network, settings: list[str]) -> Network:
+    species: dict[str, Any] = {}
+    parameters: dict[str, Any] = {}
+    for name, value in _assignments("--set", settings).items():
         known = [*network.parameters, *network.species, *network.rules]
         if name not in known:
             network._provenance.check_not_constant(name)
             raise unknown_name("parameter or species", name, known)
         (species if name in network.species else parameters)[name] = value
     return network.replace(species, parameters)
+
+
+def _started(network: Network, options: Namespace) -> tuple[Network, Any]:
+    """The network with the counts of --start, and what to pass as `start=`."""
+    items = _items(options.start)
+    counts = _assignments("--start", [item for item in items if item != "steady"])
+    is_steady = "steady" in items or options.steady
+    start = jaxcrn.Steady(_assignments("--steady", options.steady)) if is_steady else None
+    return network.replace(species=counts), start
 
 
 def _simulate(network: Network, options: Namespace) -> Any:
@@ -162,12 +180,15 @@ def _simulate(network: Network, options: Namespace) -> Any:
             raise ModelError(f"--points can be at most {_MOST_POINTS:,}")
         if points > 1:  # dividing last gives 0.3, where linspace gives 0.30000000000000004
             times = times[0] * np.arange(points) / (points - 1)
-    return jaxcrn.simulate(network, times, **_given(options, "samples", "output", "precision"))
+    network, start = _started(network, options)
+    given = _given(options, "samples", "output", "precision", "until")
+    return jaxcrn.simulate(network, times, start=start, **given)
 
 
 def _estimate(network: Network, options: Namespace) -> Any:
     observable, time = (x[0] if len(x) == 1 else x for x in (_items(options.observe), options.time))
-    given = _given(options, *DEFAULTS)
+    network, start = _started(network, options)
+    given = _given(options, *DEFAULTS) | {"start": start}
     return getattr(jaxcrn, options.command)(network, observable, time, **given)
 
 

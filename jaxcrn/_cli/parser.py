@@ -133,9 +133,16 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
     add = _Flags(parser, "what to simulate").add
-    add("--time T", "the end, or a list such as 1,2,5", type=numbers, required=True)
+    add(
+        "--time T",
+        "the end, or a list such as 1,2,5; inf is the steady state",
+        type=numbers,
+        required=True,
+    )
     add("--points N", "evenly spaced times from 0 to the end (default: 101)", type=count)
     add("--samples N", "how many paths (default: 1)", type=count)
+    add("--until CONDITION", "stop each path when this first holds, such as 'I == 0'")
+    _start_flags(parser)
     _model_flags(parser)
     _run_flags(parser)
     _output_flags(parser).add("--output FILE", "stream the paths to a .csv, .npz or .nc file")
@@ -145,11 +152,16 @@ def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None
     add = _Flags(parser, "what to estimate").add
     add(
         "--observe FORMULA",
-        "such as P or 'P > 100'; may be repeated",
+        "such as P, 'P > 100' or 'first(I == 0)'; may be repeated",
         action="append",
         required=True,
     )
-    add("--time T", "a time, or a list such as 1,2,5", type=numbers, required=True)
+    add(
+        "--time T",
+        "a time, or a list such as 1,2,5; inf is the steady state",
+        type=numbers,
+        required=True,
+    )
     if derivatives:
         add("--wrt A,B", "the parameters to differentiate in (default: all)", action="append")
         add("--scale S", "linear (default), or log for derivatives in log parameters")
@@ -162,6 +174,7 @@ def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None
         "stop with what there is (default: 60, or 120 for a Hessian)",
         type=number,
     )
+    _start_flags(parser)
     _model_flags(parser)
     add = _run_flags(parser).add
     add("--method M", _methods())
@@ -191,9 +204,25 @@ def _methods() -> str:
     return f"auto (default), {listing(sorted(METHODS))}"
 
 
+def _start_flags(parser: argparse.ArgumentParser) -> None:
+    add = _Flags(parser, "the start").add
+    add("--start S", "steady, or counts such as M=3,P=0", action="append", default=[])
+    add(
+        "--steady NAME=VALUE",
+        "start from the steady state that has this value until time 0",
+        action="append",
+        default=[],
+    )
+
+
 def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = _Flags(parser, "the model").add
-    add("--set NAME=VALUE", "a parameter or a starting count", action="append", default=[])
+    add(
+        "--set NAME=VALUE",
+        "a parameter or a starting count: a number, a formula or a draw",
+        action="append",
+        default=[],
+    )
     add("--system-size N", "molecules in one unit of amount, for concentrations", type=number)
     add("--fixed A,B", "species to hold at their starting counts", action="append")
     switch = argparse.BooleanOptionalAction

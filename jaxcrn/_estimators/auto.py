@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._estimators import exact
-from jaxcrn._estimators.guided import Guided, can_guide, plan_from, searching
+from jaxcrn._estimators.guided import Guided, can_guide, plan_from, searching, stationary_plan
 from jaxcrn._estimators.likelihood_ratio import LikelihoodRatio
 from jaxcrn._estimators.registry import METHODS
 from jaxcrn._estimators.tree import Tree
@@ -81,6 +81,8 @@ class Auto(Method):
             plain = _tried(study, plain)
             if _work(study, plain) < _COMPILING:
                 return plain
+        if steady := stationary_plan(Guided(), study):
+            return steady
         try:
             with searching(Guided(), study) as search:
                 found = _by_search(study, search, plain)

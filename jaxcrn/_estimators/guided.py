@@ -68,6 +68,8 @@ class Guided(Estimator):
         return self._plan_derivatives(study)  # a guide lowers the noise of a plain mean too
 
     def _plan_derivatives(self, study: Study) -> Plan:
+        if plan := stationary_plan(self, study):
+            return plan
         with searching(self, study) as search:
             search.improve()
             if not search.tried:
@@ -76,6 +78,19 @@ class Guided(Estimator):
                     "observables at once, or use method='tree'."
                 )
             return plan_from(self, search)
+
+
+def stationary_plan(method: Guided, study: Study) -> Plan | None:
+    """By the Poisson equation, for a steady state that keeps fluctuating. Else None."""
+    problem, question = study.problem, study.question
+    if not (question and question.ends_steady and study.run_ins[-1].fluctuates):
+        return None
+    if problem.times > 1 or problem.dynamics.integrals:
+        return None
+    from jaxcrn._estimators.guide import ladder, stationary
+
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        return stationary.plan(method, study, ladder.Settings(**asdict(method), traced=False))
 
 
 @contextmanager

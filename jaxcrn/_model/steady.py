@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxcrn._calls import public
 from jaxcrn._errors import ModelError
-from jaxcrn._model.dynamics import Dynamics, Law, Reset
+from jaxcrn._model.dynamics import Dynamics, Reset
 from jaxcrn._model.function import mapped, scaled, substituted
 from jaxcrn._model.names import Names
 from jaxcrn._symbolic.expression import (
@@ -72,15 +72,12 @@ def _is_timed(dynamics: Dynamics, reset: Reset) -> bool:
 def with_run_in(after: Dynamics, earlier: Dynamics, before: Before) -> Dynamics:
     """Dynamics that are the `earlier`, held ones at negative times, and `after` from time 0 on."""
     clock = _from_zero(TIME, ZERO)
-    laws: list[Law] = []
-    for law, first in zip(after.laws, earlier.laws, strict=True):
-        if law == first:
-            laws.append(law)
-            continue
-        # As two laws, each keeps its rate constant, which makes the score cheap.
-        law = law.changed(lambda rate: mapped(rate, lambda part: with_clock(part, clock)))
-        laws.append(law.changed(lambda rate: scaled(rate, _HAS_BEGUN)))
-        laws.append(first.changed(lambda rate: scaled(rate, Expr("lt", (TIME, ZERO)))))
+    laws, before_zero = list(after.laws), []
+    for index, (law, first) in enumerate(zip(after.laws, earlier.laws, strict=True)):
+        if law != first:  # as two laws, each keeps its rate constant, which makes the score cheap
+            law = law.changed(lambda rate: mapped(rate, lambda part: with_clock(part, clock)))
+            laws[index] = law.changed(lambda rate: scaled(rate, _HAS_BEGUN))
+            before_zero.append(first.changed(lambda rate: scaled(rate, Expr("lt", (TIME, ZERO)))))
 
     triggers = {reset.memory: reset.trigger for reset in earlier.resets}
     starts = [0.0] * len(after.species) + list(after.hidden.values())
@@ -97,7 +94,10 @@ def with_run_in(after: Dynamics, earlier: Dynamics, before: Before) -> Dynamics:
 
     integrals = (replace(i, integrand=multiply(i.integrand, _HAS_BEGUN)) for i in after.integrals)
     return replace(
-        after, laws=tuple(laws), resets=tuple(map(joined, after.resets)), integrals=tuple(integrals)
+        after,
+        laws=(*laws, *before_zero),
+        resets=tuple(map(joined, after.resets)),
+        integrals=tuple(integrals),
     )
 
 

@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxcrn._errors import ModelError
 
@@ -28,6 +30,18 @@ def panels(count: int, size: tuple[float, float], ax: Any = None) -> tuple[Figur
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def on_time_axis(panel: Any, times: Any) -> np.ndarray:
+    """Where to draw these times. Infinity stands a little past the others, with its own tick."""
+    places = np.array(times, float)
+    if len(places) > 1 and places[-1] == np.inf:
+        first, last = places[0], places[-2]
+        places[-1] = last + (0.15 * (last - first) or last or 1)
+        ticks = MaxNLocator(5).tick_values(first, last) if last > first else [first]
+        ticks = [tick for tick in ticks if first <= tick <= last]
+        panel.set_xticks([*ticks, places[-1]], [*(f"{tick:g}" for tick in ticks), "∞"])
+    return places
 
 
 def label(name: object, longest: int = 40) -> str:

@@ -8,7 +8,7 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from jaxcrn._plots.canvas import label, panels
+from jaxcrn._plots.canvas import label, on_time_axis, panels
 
 _BARS = "bars: ±2 standard errors"
 
@@ -49,6 +49,7 @@ def _curves(
     panel: Any, times: Any, value: np.ndarray, stderr: np.ndarray, names: Sequence[str] = ()
 ) -> None:
     """Against time: a mean, or a curve for each parameter."""
+    times = on_time_axis(panel, times)
     curves = value.reshape(len(times), -1).T
     errors = 2 * stderr.reshape(len(times), -1).T
     for curve, error, name in zip(curves, errors, names or [""], strict=True):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcrn._plots.canvas import label, panels
+from jaxcrn._plots.canvas import label, on_time_axis, panels
 
 _PATHS_SHOWN = 5
 
@@ -42,6 +42,7 @@ def band(panel: Any, times: np.ndarray, values: np.ndarray, colour: str, name: s
 def _paths(
     panel: Any, times: np.ndarray, values: np.ndarray, colour: str, name: str | None
 ) -> None:
+    times = on_time_axis(panel, times)
     alone = len(values) == 1
     style = {"color": colour, "linewidth": 1.2 if alone else 0.6, "alpha": 1 if alone else 0.5}
     panel.step(times, values[:_PATHS_SHOWN].T, where="post", label=name if alone else None, **style)

@@ -72,7 +72,8 @@ def _at_time(free: Sequence[Axis], time: Any) -> tuple[Axis, int]:
     axis = free[0]
     if axis.name != "time":
         raise ModelError(f"{time:g} would pick a time, and there is no axis of times to pick from")
-    nearest = int(np.argmin(abs(np.array(axis.labels) - time)))
+    with np.errstate(invalid="ignore"):  # infinity less itself is NaN, which argmin picks
+        nearest = int(np.argmin(abs(np.array(axis.labels) - time)))
     if not np.isclose(axis.labels[nearest], time, rtol=1e-9, atol=0):
         raise ModelError(
             f"there is no time {time:g}, only {listing(f'{t:g}' for t in axis.labels)}"

@@ -68,6 +68,7 @@ class Paths(Summarised):
         events: How many reactions fired in each sample.
         seed: Repeats the run.
         firings: The log, if one was asked for.
+        notes: How long any run-in to a steady state was, or that it was too short.
     """
 
     counts: np.ndarray
@@ -79,6 +80,8 @@ class Paths(Summarised):
     _network: Network | None = None
     _theta: Any = None
     firings: Firings | None = None
+    notes: tuple[str, ...] = ()
+    _stops: bool = False  # whether `_hidden` ends in the time of stopping
 
     @staticmethod
     def _of_arrays(header: storage.Header, whole: storage.Chunk) -> "Paths":
@@ -89,7 +92,13 @@ class Paths(Summarised):
             events=whole.events,
             seed=header.seed,
             _hidden=whole.hidden,
+            _stops=header.stops,
         )
+
+    @property
+    def stopped(self) -> np.ndarray:
+        """For each sample, the time at which `until` first held, or infinity if it never did."""
+        return self._hidden[:, -1, -1] if self._stops else np.broadcast_to(np.inf, len(self))
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -110,7 +119,7 @@ class Paths(Summarised):
         if self._network:  # which paths read from a file do not have
             dynamics = self._network._dynamics
             meanings = dynamics.meanings
-            values.update(zip(dynamics.hidden, np.moveaxis(self._hidden, 2, 0), strict=True))
+            values.update(zip(dynamics.hidden, np.moveaxis(self._hidden, 2, 0), strict=False))
             values.update(dynamics.by_entry(self._theta.T[..., None]))
         if name in meanings:
             formula = meanings[name]
@@ -126,7 +135,9 @@ class Paths(Summarised):
         import xarray
 
         sample, time = storage.axis_names(self.species)
-        variables = {name: ((sample, time), self[name]) for name in self.species}
+        variables: dict[str, Any] = {name: ((sample, time), self[name]) for name in self.species}
+        if self._stops:
+            variables[self._header.columns[-1]] = (sample,), self.stopped
         coords = {sample: np.arange(len(self)), time: self.times}
         return xarray.Dataset(variables, coords, {"seed": self.seed})
 
@@ -141,16 +152,19 @@ class Paths(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, ready for JSON."""
-        names = ("counts", "times", "species", "events", "seed")
+        names = ("counts", "times", "species", "events", "seed", *["stopped"] * self._stops)
         return {name: jsonable(getattr(self, name)) for name in names}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a .npz file, which `Paths.open` reads, or a .csv or .nc file for other tools."""
-        hidden = self._hidden.shape[2]
-        header = storage.Header(len(self), self.times, self.species, hidden, self.seed)
         whole = storage.Chunk(self.counts, self._hidden, self.events)
         log = vars(self.firings) if self.firings is not None else {}
-        storage.save(as_path("path", path), header, whole, log)
+        storage.save(as_path("path", path), self._header, whole, log)
+
+    @property
+    def _header(self) -> storage.Header:
+        hidden = self._hidden.shape[2]
+        return storage.Header(len(self), self.times, self.species, hidden, self.seed, self._stops)
 
     @staticmethod
     def open(path: str | os.PathLike[str]) -> "Paths":
@@ -204,4 +218,9 @@ class Paths(Summarised):
         ]
         if rest := self.species[_SHOWN_SPECIES:]:
             lines.append(f"Not shown: {listing(rest, 4)}.")
-        return [table], lines
+        if self._stops:
+            stopped = self.stopped[:_SHOWN_PATHS]
+            times_of_stops = stopped[stopped < np.inf]
+            when = f", at a mean time of {times_of_stops.mean():.4g}" if len(times_of_stops) else ""
+            lines.append(f"{len(times_of_stops):,} of {len(stopped):,} have stopped{when}.")
+        return [table], lines + [f"Note: {note}" for note in self.notes]

@@ -2,7 +2,8 @@
 
 Format 1 is an uncompressed .npz with `format`, `version`, `seed`, `times`, `species`, `counts`
 [sample, time, species], `events`, `hidden` (what events remember), and `firings_*` if there is a
-log. CSV and NetCDF files are for other tools.
+log. Format 2 adds `stops`. If that is true, the last column of `hidden` is the time at which the
+path stopped, or infinity. CSV and NetCDF files are for other tools.
 """
 
 import csv
@@ -22,17 +23,18 @@ from jaxcrn._errors import ModelError
 from jaxcrn._files import check_writable, replacing
 
 FORMAT = "jaxcrn paths"
-VERSION = 1
+VERSION = 2
 
 
 class Header(NamedTuple):
-    """`hidden` is how many numbers events remember."""
+    """`hidden` is how many numbers events remember, with the time of stopping if paths `stops`."""
 
     samples: int
     times: np.ndarray
     species: tuple[str, ...]
     hidden: int
     seed: int
+    stops: bool = False
 
     @property
     def layout(self) -> "Chunk":
@@ -43,6 +45,12 @@ class Header(NamedTuple):
             hidden=((*lead, self.hidden), "<f8"),
             events=((self.samples,), "<i8"),
         )
+
+    @property
+    def columns(self) -> list[str]:
+        """The species, and a name for the time of stopping if there is one."""
+        stopped = "stopped_" if "stopped" in self.species else "stopped"
+        return [*self.species, *[stopped] * self.stops]
 
     @property
     def bytes(self) -> int:
@@ -142,7 +150,7 @@ def _write_npz(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
             return member
 
         labels = {"times": header.times, "species": header.species, "seed": np.uint64(header.seed)}
-        _add(archive, {"format": FORMAT, "version": VERSION, **labels})
+        _add(archive, {"format": FORMAT, "version": VERSION, "stops": header.stops, **labels})
         with begin("counts") as member:
             for chunk in chunks:
                 _append(chunk, [member, *spools])
@@ -154,12 +162,20 @@ def _write_npz(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
 
 def _write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     times = header.times.tolist()
-    samples = (counts for chunk in chunks for counts in chunk.counts.tolist())
+    samples = (sample for chunk in chunks for sample in _rows(header, chunk))
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
-        table.writerow([*axis_names(header.species), *map(_as_text, header.species)])
+        table.writerow([*axis_names(header.species), *map(_as_text, header.columns)])
         for sample, counts in enumerate(samples):
             table.writerows([sample, time, *row] for time, row in zip(times, counts, strict=True))
+
+
+def _rows(header: Header, chunk: Chunk) -> list[list[list[Any]]]:
+    """[sample, time, column]"""
+    if not header.stops:
+        return chunk.counts.tolist()
+    pairs = zip(chunk.counts.tolist(), chunk.hidden[:, -1, -1].tolist(), strict=True)
+    return [[[*row, stopped] for row in counts] for counts, stopped in pairs]
 
 
 def _as_text(name: str) -> str:
@@ -177,8 +193,11 @@ def _write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
         file.create_variable(axes[1], axes[1:], data=header.times)
         names = [name.replace("/", "_") for name in header.species]  # a slash would start a group
         variables = [file.create_variable(name, axes, "i8") for name in names]
+        stopped: Any = header.stops and file.create_variable(header.columns[-1], axes[:1], "f8")
         done = 0
         for chunk in chunks:
+            if header.stops:
+                stopped[done : done + len(chunk.counts)] = chunk.hidden[:, -1, -1]
             for index, variable in enumerate(variables):
                 variable[done : done + len(chunk.counts)] = chunk.counts[:, :, index]
             done += len(chunk.counts)
@@ -197,13 +216,13 @@ def read(path: Path) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
                 raise ValueError
             version = int(archive["version"])
             if version <= VERSION:
-                return _read_format_1(archive, file)
+                return _read_arrays(archive, file)
     except Exception:  # damage shows as any of a dozen errors, from zipfile or NumPy
         raise ModelError(f"{path} is damaged, or is not a .npz file of paths") from None
     raise ModelError(f"{path} has format {version}, which needs a newer jaxcrn")
 
 
-def _read_format_1(archive: Any, file: IO[bytes]) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
+def _read_arrays(archive: Any, file: IO[bytes]) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
     whole = Chunk(*(_member(archive, file, name) for name in Chunk._fields))
     header = Header(
         samples=len(whole.counts),
@@ -211,6 +230,7 @@ def _read_format_1(archive: Any, file: IO[bytes]) -> tuple[Header, Chunk, dict[s
         species=tuple(map(str, archive["species"])),
         hidden=whole.hidden.shape[2],
         seed=int(archive["seed"]),
+        stops=bool(archive.get("stops", False)),
     )
     logged = [name for name in archive.files if name.startswith("firings_")]
     return header, whole, {name.removeprefix("firings_"): archive[name] for name in logged}

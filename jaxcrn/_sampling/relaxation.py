@@ -59,6 +59,7 @@ class RunIn(NamedTuple):
         spread: If they did not settle, how far off each observable may be. Else 0.
         window: The time that the pilot's own paths ran for.
         fluctuates: Whether the counts keep moving, rather than coming to rest.
+        activity: Firings in a unit of time, on average.
     """
 
     length: float
@@ -66,7 +67,8 @@ class RunIn(NamedTuple):
     bias: float
     spread: Any
     window: float
-    fluctuates: bool
+    fluctuates: bool = False
+    activity: float = 0.0
 
     @property
     def has_settled(self) -> bool:
@@ -77,7 +79,7 @@ class RunIn(NamedTuple):
         return (
             f"paths ran in to the steady state for a time of {self.length:.3g}, with a relaxation "
             f"time of {self.relaxation_time:.2g}. That leaves a bias of about {self.bias:.0e} of "
-            "the largest entry at most, which ± includes."
+            "the answer, which any standard error includes."
         )
 
     @property
@@ -321,12 +323,12 @@ def measure(watch: Watch, inputs: Inputs, quiet: float, settings: Settings) -> R
     """
     settings.say("compiling, and finding how long the steady state takes")
     pilot = _Pilot(watch, inputs, quiet, settings)
-    total = np.sum(staged(_rates, watch.problem, inputs, np.full(1, quiet))[0])
+    total = np.sum(staged(_rates, watch.problem, inputs, np.full(1, quiet, float))[0])
     window = max(64 / total if 0 < total < np.inf else 1.0, quiet * 1e-6)
     sizes = []
     spread = np.zeros(len(watch.piles))
     if not len(spread):
-        return RunIn(window, 0.0, 0.0, 0.0, window, False)
+        return RunIn(window, 0.0, 0.0, 0.0, window)
     for _ in range(_MOST_DOUBLINGS):
         before = pilot.spent
         if (paths := pilot.run(window)) is None:
@@ -339,7 +341,10 @@ def measure(watch: Watch, inputs: Inputs, quiet: float, settings: Settings) -> R
             if (gap := _after_kick(pilot, paths, window)) is None:
                 length = float(_length(memory, window, watch.problem.order, settings.bias))
                 tau = float(memory.relaxation) * window / (4 * _QUARTER)
-                return RunIn(length, tau, settings.bias, 0.0, window, bool(memory.fluctuates))
+                activity = paths.last[:, -1].mean() / (quiet + window - inputs.begin)
+                return RunIn(
+                    length, tau, settings.bias, 0.0, window, bool(memory.fluctuates), activity
+                )
             spread = gap
         elif _only_piles_grow(watch, paths, sizes):
             break
@@ -351,7 +356,7 @@ def measure(watch: Watch, inputs: Inputs, quiet: float, settings: Settings) -> R
     if paths is None:
         window /= 2
     _check_for_growth(watch, sizes, quiet + window)
-    return RunIn(window, np.inf, 1.0, spread[len(watch.entries) :], window, False)
+    return RunIn(window, np.inf, 1.0, spread[len(watch.entries) :], window)
 
 
 def _growing(sizes: list[np.ndarray], doublings: int) -> np.ndarray:
@@ -382,9 +387,10 @@ def _check_for_growth(watch: Watch, sizes: list[np.ndarray], time: float) -> Non
 
 
 def _rates(problem: Problem, inputs: Inputs, times: Array) -> Array:
-    """[time, law], with two more of each species than at the start."""
+    """[time, law], with two more of each species than at the start, and each random parameter 2."""
     dynamics = problem.dynamics
-    state = inputs.state + 2 * (np.arange(len(inputs.state)) < len(dynamics.species))
+    raised = [*range(len(dynamics.species)), *dynamics.covariates]
+    state = inputs.state + 2 * np.isin(np.arange(len(inputs.state)), raised)
     rates = kinetics_of(dynamics, (), stacked=True).rates
     return jax.vmap(rates, (None, None, 0))(state, inputs.theta, times)
 

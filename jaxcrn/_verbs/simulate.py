@@ -15,16 +15,20 @@ from jaxcrn._calls import public
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Program
 from jaxcrn._engine.random import Stream
-from jaxcrn._errors import ModelError
+from jaxcrn._errors import AccuracyWarning, ModelError, warn
 from jaxcrn._files import as_path
 from jaxcrn._model.network import Network
+from jaxcrn._model.steady import Steady
 from jaxcrn._results import storage
 from jaxcrn._results.paths import Firings, Paths
 from jaxcrn._runtime.launcher import MAX_STEPS, NO_SAMPLES, Launcher, Span, spans
 from jaxcrn._runtime.memory import check_memory
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._verbs import arguments, seeds, walks
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.starts import Starts
+
+_RUN_IN_BIAS = 1e-6  # whatever the number of samples, so that each path is the same in every run
 
 
 @public
@@ -35,7 +39,8 @@ def simulate(
     *,
     seed: Any = None,
     parameters: Mapping[str, Any] | None = None,
-    start: Paths | Mapping[str, Any] | None = None,
+    start: Paths | Mapping[str, Any] | Steady | str | None = None,
+    until: str | None = None,
     firings: bool = False,
     output: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -49,13 +54,17 @@ def simulate(
 
     Args:
         network: The model.
-        times: Increasing times. The process starts at 0.
+        times: Increasing times. The process starts at 0. The last may be `math.inf`, for the
+            steady state.
         samples: How many paths. By default one, or as many as `start` or `parameters` has.
         seed: An integer or a JAX key. By default a fresh one, which the result records.
         parameters: Values in place of the network's own. One with an extra first axis gives
             each sample its own value.
         start: Counts by species, each one number or one for each sample. Or the `Paths` of an
-            earlier run, to continue from its last time; `times` are then on the same clock.
+            earlier run, to continue from its last time; `times` are then on the same clock. Or
+            `"steady"`, or a `Steady`.
+        until: A condition, such as `"I == 0"`. A path stops when it first holds, and keeps its
+            counts from then on. `Paths.stopped` has the times.
         firings: Whether to log the time and the reaction of every firing, in `Paths.firings`.
         output: A .npz, .csv or .nc file to stream to. The counts then stay on the disk.
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
@@ -72,10 +81,11 @@ def simulate(
         )
     if firings and output is not None:
         raise ModelError("a log of firings cannot be streamed: leave out output=, and use save()")
-    program = Program(starts.network._dynamics, arguments.target_of(precision))
+    program = Program(starts.dynamics(until), arguments.target_of(precision))
     inputs = arguments.inputs_of(starts.network, stops, max_steps)
-    run = _Run(program, inputs, starts, seeds.seed_of(seed))
     with Progress(progress, "simulate") as bar:
+        settings = Settings(seeds.seed_of(seed), bias=_RUN_IN_BIAS, say=bar.say)
+        run = _Run(program, inputs, starts, settings, stops=until is not None)
         if output is not None:
             return run.to_file(as_path("output", output), bar)
         result = run.to_memory(bar)
@@ -83,17 +93,26 @@ def simulate(
 
 
 class _Run:
-    def __init__(self, program: Program, inputs: Inputs, starts: Starts, seed: int) -> None:
+    def __init__(
+        self, program: Program, inputs: Inputs, starts: Starts, settings: Settings, stops: bool
+    ) -> None:
         dynamics = program.dynamics
-        self.walk = walks.Walk(program, len(inputs.times))
+        hidden = len(starts.network._dynamics.hidden)
+        self.walk = walks.Walk(program, len(inputs.times), hidden, starts.before is not None, stops)
         self.starts = starts
-        self.launcher = Launcher(dynamics, program.target, inputs)
         self.header = storage.Header(
-            starts.samples, inputs.times, dynamics.species, len(dynamics.hidden), seed
+            starts.samples, inputs.times, dynamics.species, hidden + stops, settings.seed, stops
         )
+        inputs, run_ins = starts.timed(program, inputs, settings)
+        self.launcher = Launcher(dynamics, program.target, inputs)
+        self.notes = tuple(
+            run_in.summary if run_in.has_settled else run_in.warning for run_in in run_ins
+        )
+        for run_in in run_ins:
+            if not run_in.has_settled:
+                warn(run_in.warning, AccuracyWarning)
         # A run that continues another draws from a stream of its own, even with the same seed.
-        begin = np.float64(starts.time)
-        self.shared = Stream.of(seed, int(begin.view(np.uint64))), begin
+        self.shared = Stream.of(settings.seed, int(np.float64(starts.time).view(np.uint64)))
 
     def to_memory(self, bar: Progress) -> Paths:
         advice = "Ask for fewer, or stream them with output='paths.npz'."
@@ -138,6 +157,7 @@ class _Run:
             table if len(table) == 1 else self._padded(table, int(span.first))
             for table in (self.starts.state, self.starts.theta)
         )
+        state = np.pad(state, ((0, 0), (0, len(self.launcher.inputs.state) - state.shape[1])))
         return walks.Batch(np.uint64(span.first), np.int32(span.length), state, theta)
 
     def _chunks(self, bar: Progress) -> Iterator[storage.Chunk]:
@@ -163,7 +183,9 @@ class _Run:
 
     def _paths(self, whole: storage.Chunk) -> Paths:
         stored = Paths._of_arrays(self.header, whole)
-        return replace(stored, _network=self.starts.network, _theta=self.starts.theta)
+        return replace(
+            stored, _network=self.starts.network, _theta=self.starts.theta, notes=self.notes
+        )
 
 
 def _windows(events: np.ndarray, most_samples: int) -> Iterator[tuple[range, slice]]:

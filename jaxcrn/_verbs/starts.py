@@ -5,14 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxcrn._errors import ModelError, unknown_name
-from jaxcrn._model.dynamics import entry_names
+from jaxcrn._engine.jobs import Inputs
+from jaxcrn._engine.program import Program
+from jaxcrn._errors import ModelError, located, unknown_name
+from jaxcrn._model.dynamics import Dynamics, entry_names
 from jaxcrn._model.network import Network
+from jaxcrn._model.path_observables import stopping
+from jaxcrn._model.steady import Before, Steady, held, with_run_in
 from jaxcrn._model.values import real_array, whole_counts
 from jaxcrn._results.paths import Paths
+from jaxcrn._sampling.problem import Problem
+from jaxcrn._sampling.question import padded
+from jaxcrn._sampling.relaxation import RunIn, Watch, last_change, measure
+from jaxcrn._sampling.settings import Settings
 from jaxcrn._symbolic.expression import Expr
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._text import listing, quoted
+from jaxcrn._verbs import arguments, selection
+
+_MOST_EXTREMES = 32
 
 
 class Starts:
@@ -21,6 +32,7 @@ class Starts:
     Attributes:
         network: With the parameters that all samples share.
         time: At which they start.
+        before: For a steady start, what differs before time 0. Else None.
         state, theta: One row for each sample, or a single row if all share it.
     """
 
@@ -28,6 +40,10 @@ class Starts:
         self._lengths = {} if samples is None else {"samples": samples}
         self.network = network
         varied = self._set_parameters({} if parameters is None else parameters)
+        self.before: Before | None = None
+        if isinstance(start, str | Steady):
+            _, self.before = arguments.start_of(self.network, start)
+            start = None
         self.time = float(start.times[-1]) if isinstance(start, Paths) else 0.0
         counts = self._continued(start) if isinstance(start, Paths) else self._given(start)
         self.samples = next(iter(self._lengths.values()), 1)
@@ -36,6 +52,57 @@ class Starts:
             raise ModelError(f"there must be one value for each sample, but {found}")
         self.theta = self._theta_rows(varied)
         self.state = self._state_rows(counts)
+
+    def dynamics(self, until: object) -> Dynamics:
+        """The network's, with any run-in before time 0, and any condition to stop at."""
+        dynamics = self.network._dynamics
+        if until is not None:
+            if not isinstance(until, str):
+                raise ModelError(f"until must be a condition, such as 'I == 0', not {until!r}")
+            (condition,) = selection.observables_of(self.network, until, averaged=False).values()
+            assert isinstance(condition, Expr)
+            with located("until"):
+                dynamics = stopping(dynamics, condition)
+        if self.before is None:
+            return dynamics
+        return with_run_in(dynamics, held(self.network._dynamics, self.before), self.before)
+
+    def timed(
+        self, program: Program, inputs: Inputs, settings: Settings
+    ) -> tuple[Inputs, list[RunIn]]:
+        """Inputs with a start, and with a finite end. Each run-in serves the slowest sample."""
+        dynamics = program.dynamics
+        inputs = padded(inputs, dynamics)._replace(begin=np.float64(self.time))
+
+        def longest(of: Dynamics, is_end: bool) -> tuple[float, RunIn]:
+            problem = Problem(of, (), (), 0, len(inputs.times), program.target)
+            watch = Watch.of(problem, range(len(of.state) if is_end else len(of.species)))
+            found = []
+            for state, theta in self._extremes():
+                own = padded(inputs._replace(state=state, theta=theta), of)
+                quiet = max([last_change(watch, own), self.time, *own.times[:-1]]) if is_end else 0
+                found.append((quiet, measure(watch, own, quiet, settings)))
+            return max(found, key=lambda pair: (not pair[1].has_settled, pair[0] + pair[1].length))
+
+        run_ins = []
+        if self.before is not None:
+            run_ins.append(longest(held(self.network._dynamics, self.before), is_end=False)[1])
+            inputs = inputs._replace(begin=np.float64(-run_ins[0].length))
+        if inputs.times[-1] == np.inf:
+            quiet, run_in = longest(dynamics, is_end=True)
+            run_ins.append(run_in)
+            inputs = inputs._replace(times=np.append(inputs.times[:-1], quiet + run_in.length))
+        return inputs, run_ins
+
+    def _extremes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The state and θ of the samples that have the least or the most of something."""
+        tables = self.state[:, : len(self.network.species)], self.theta
+        varied = [table[:, np.ptp(table, axis=0) > 0] for table in tables]
+        rows = {row for table in varied for row in (*table.argmin(axis=0), *table.argmax(axis=0))}
+        return [
+            (self.state[min(row, len(self.state) - 1)], self.theta[min(row, len(self.theta) - 1)])
+            for row in sorted(rows)[:_MOST_EXTREMES] or [0]
+        ]
 
     def _set_parameters(self, parameters: Any) -> dict[str, np.ndarray]:
         """Applies those that all samples share, and returns the others."""
@@ -56,7 +123,11 @@ class Starts:
 
     def _continued(self, earlier: Paths) -> dict[str, Any]:
         dynamics = self.network._dynamics
-        hidden = earlier._hidden[:, -1]
+        if self.time == np.inf:
+            raise ModelError("a run to time inf has no later time: use start='steady' instead")
+        if np.isfinite(earlier.stopped).any():
+            raise ModelError("start has paths that until= stopped, and those cannot go on")
+        hidden = earlier._hidden[:, -1, : earlier._hidden.shape[2] - earlier._stops]
         if len(dynamics.hidden) < hidden.shape[1] == len(dynamics.unmerged):
             hidden = self._merged(hidden)
         if earlier.species != dynamics.species or hidden.shape[1] != len(dynamics.hidden):
@@ -82,9 +153,17 @@ class Starts:
 
     def _given(self, start: Any) -> dict[str, Any]:
         if start is not None and not isinstance(start, Mapping):
-            raise ModelError("start must be a dict of counts, or the Paths of an earlier run")
+            raise ModelError(
+                "start must be a dict of counts, 'steady', a crn.Steady, "
+                "or the Paths of an earlier run"
+            )
+        start = dict(start or {})
+        formulas = {k: start.pop(k) for k in list(start) if isinstance(start[k], str | Expr)}
+        undrawn = dict.fromkeys(start.keys() & self.network._random_starts.keys(), 0)
+        if formulas or undrawn:
+            self.network = self.network.replace(species=formulas | undrawn)
         counts = {}
-        for name, value in (start or {}).items():
+        for name, value in start.items():
             if name not in self.network.species:
                 raise unknown_name("species", name, self.network.species)
             counts[name] = whole_counts(name, value)

@@ -19,10 +19,19 @@ LOG_WINDOW = 2**20  # firings that one batch of the log holds
 
 @dataclass(frozen=True)
 class Walk:
-    """The static argument of both kernels."""
+    """The static argument of both kernels.
+
+    Attributes:
+        hidden: How many of the hidden entries are the network's own, and are kept.
+        runs_in: Whether paths start before time 0, where no firing is counted.
+        stops: Whether the state ends in the two entries that `stopping` adds.
+    """
 
     program: Program
     times: int
+    hidden: int
+    runs_in: bool = False
+    stops: bool = False
 
     @property
     def capacity(self) -> int:
@@ -41,16 +50,20 @@ class Batch(NamedTuple):
 
 
 def _jobs(walk: Walk, shared: Any, batch: Batch) -> Jobs:
-    inputs, (stream, begin) = shared
+    inputs, stream = shared
     return Jobs(
         length=batch.samples,
         key=stream.keys(batch.first, walk.capacity),
-        time=begin[None],
+        time=jnp.reshape(inputs.begin, 1),
         state=batch.state[:, None],
         theta=batch.theta[:, None],
         stops=inputs.times[None],
         max_steps=inputs.max_steps,
     )
+
+
+def _fires(stride: Stride) -> Array:
+    return stride.advances & (stride.jumpers != 0) & (stride.until >= 0)
 
 
 class _Count(Tally):
@@ -60,18 +73,22 @@ class _Count(Tally):
         return jnp.zeros(())
 
     def update(self, tally: Any, stride: Stride) -> Any:
-        return tally + (stride.advances & (stride.jumpers != 0))
+        return tally + _fires(stride)
 
 
 def counts(walk: Walk, shared: Any, batch: Batch) -> tuple[Any, Report]:
     """The counts and the hidden state, [sample, time, entry], and how many reactions fired."""
     dynamics = walk.program.dynamics
     # Where nothing depends on time, every step is a firing.
-    tally = _Count() if dynamics.varies_in_time else None
+    tally = _Count() if dynamics.varies_in_time or walk.runs_in else None
     records, report = pool.run(walk.program, _jobs(walk, shared, batch), tally)
     fired = records.tally[:, -1].astype(np.int64) if tally else records.steps
     species, hidden = jnp.split(records.states[:, :, 0], [len(dynamics.species)], axis=2)
-    return (species.astype(np.int64), hidden, fired), report
+    kept = hidden[..., : walk.hidden]
+    if walk.stops:
+        stopped = jnp.where(hidden[..., -2:-1] != 0, hidden[..., -1:], np.inf)
+        kept = jnp.concatenate([kept, stopped], axis=2)
+    return (species.astype(np.int64), kept, fired), report
 
 
 class _Log(Marker):
@@ -82,7 +99,7 @@ class _Log(Marker):
 
     def update(self, tally: Any, stride: Stride) -> Any:
         logged, _ = tally
-        return logged, jnp.where(stride.advances & (stride.jumpers != 0), stride.position, -1)
+        return logged, jnp.where(_fires(stride), stride.position, -1)
 
     def record(self, tally: Any) -> Any:
         return ()

@@ -13,9 +13,10 @@ import numpy as np
 
 from jaxcrn._arrays import gather_sums
 from jaxcrn._engine.jobs import Inputs
-from jaxcrn._estimators.guide import collocation, mesh
+from jaxcrn._estimators.guide import collocation, integrals, mesh
 from jaxcrn._estimators.guide.form import frame_of
 from jaxcrn._estimators.guide.generator import (
+    integrands_stencil,
     laws_of,
     observables_stencil,
     operator_of,
@@ -24,6 +25,7 @@ from jaxcrn._estimators.guide.generator import (
     stencil_of,
     times_array,
 )
+from jaxcrn._estimators.guide.lattice import Stencil
 from jaxcrn._estimators.guide.mesh import Mesh
 from jaxcrn._estimators.guide.monomials import Monomials
 from jaxcrn._estimators.guide.pointwise import observations, propensities
@@ -34,6 +36,17 @@ from jaxcrn._sampling.problem import Problem
 
 _TRIAL_PLACES = np.array([0.02, 0.4])  # where a collocation polynomial is furthest off
 _MOST_NUMBERS = 2**22  # of propensities, at once
+
+
+def _coefficients(
+    stencil: Stencil, function: Any, centres: np.ndarray, monomials: Monomials
+) -> Any:
+    """[monomial, row, centre], of a function's quadratics about `centres` [species, centre]."""
+    values = stencil.expand(function, centres)
+    target = product_with_terms(monomials, np.zeros(len(values), int), stencil.terms, np.s_[:])
+    found = np.zeros((monomials.size + 1, stencil.terms.rows.max() + 1, centres.shape[1]))
+    np.add.at(found, (target, stencil.terms.rows), values)
+    return found[:-1]
 
 
 class Expansion:
@@ -129,11 +142,27 @@ class Expansion:
                 problem, self.inputs.theta, self._whole(state[:, None], counts), time
             )
 
-        values = stencil.expand(columns, state[self.species, None])[:, 0]
-        target = product_with_terms(monomials, np.zeros(len(values), int), stencil.terms, np.s_[:])
-        found = np.zeros((monomials.size + 1, problem.columns))
-        np.add.at(found, (target, stencil.terms.rows), values)
-        return found[:-1]
+        return _coefficients(stencil, columns, state[self.species, None], monomials)[..., 0]
+
+    def _sources(self, monomials: Monomials) -> np.ndarray:
+        """What integrals add to the equation, [piece, place, monomial, 1, output]."""
+        problem = self.problem
+        times = self.mesh.at(self._places[None])
+        if not problem.dynamics.integrals:
+            return np.zeros((*times.shape, 1, 1, 1))
+
+        def integrands(counts: np.ndarray) -> np.ndarray:
+            states = self._whole(np.repeat(self._states.T, len(self._places), axis=1), counts)
+            return propensities(problem, self.inputs.theta, states, times.ravel()).integrands
+
+        share, _ = mesh.weights(self._places)
+        centres = (self.centre @ share).swapaxes(0, 1).reshape(len(self.species), -1)
+        found = _coefficients(integrands_stencil(problem), integrands, centres, monomials)
+        weights = (
+            integrals.by_piece(problem, self.inputs, self.mesh) * self.mesh.lengths[:, None, None]
+        )
+        by_place = found.reshape(*found.shape[:2], *times.shape)
+        return np.einsum("fina,noi->nafo", by_place, weights)[:, :, :, None]
 
     def _without_pairs(self, terms: np.ndarray, rare: np.ndarray) -> np.ndarray:
         """The terms [node, term], less the derivatives of the laws that the score leaves out."""
@@ -162,6 +191,7 @@ class Expansion:
         )
         later = [np.zeros(shape) for shape in shapes]
         systems = form.systems
+        own = self._sources(form.monomials(0))
         for piece in reversed(range(pieces)):
             later = self._end(piece, later, form.monomials(0))
             terms = self._terms[piece, :3]
@@ -173,7 +203,9 @@ class Expansion:
             }
             steps: list[np.ndarray] = []
             for order, operator in enumerate(operators):
-                sources = sources_of(problem, form.degrees, terms, steps) if order else 0.0
+                sources = (
+                    sources_of(problem, form.degrees, terms, steps) if order else own[piece, :3]
+                )
                 nodes = back[form.degrees[order]](later[order], sources)
                 found.coefficients[order][piece] = nodes.transpose(2, 3, 0, 1)
                 later[order] = nodes[mesh.START]
@@ -203,6 +235,7 @@ class Expansion:
             for pair in zip(generators, values, strict=True)
         ]
         spread = np.pad(abs(self.centre).mean(axis=2) + 0.1, ((0, 0), (1, 0)), constant_values=1)
+        slopes = slopes - self._sources(form.monomials(0))[:, 3:, :, 0]
         squares = np.einsum("nafo,nf->n", (drifts - slopes) ** 2, spread) / len(_TRIAL_PLACES)
         noise = np.sqrt(squares * (1 + self.firings) ** self.problem.order)
         return noise, np.sqrt(self.variances(pieces).sum())

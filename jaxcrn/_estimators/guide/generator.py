@@ -170,6 +170,12 @@ def observables_stencil(problem: Problem) -> Stencil:
     return Stencil(parts * (problem.columns // len(parts)), len(frame_of(problem).species))
 
 
+@lru_cache(maxsize=16)
+def integrands_stencil(problem: Problem) -> Stencil:
+    parts = [_parts(problem, integral.integrand, []) for integral in problem.dynamics.integrals]
+    return Stencil(parts, len(frame_of(problem).species))
+
+
 def _parts(problem: Problem, formula: Expr | Function, guards: list[int]) -> list[set[int]]:
     """The guide's species that each term of a sum reads, by their place among them."""
     place = {entry: index for index, entry in enumerate(frame_of(problem).species)}

@@ -53,22 +53,23 @@ class Ladder(NamedTuple):
         """Small ones, to be tried in turn."""
         low = self._lowest
         if self.settings.is_forced:
-            return self._forms([(shape, low, 0) for shape in ("log", "plain", "sqrt")])
+            return self.forms([(shape, low, 0) for shape in ("log", "plain", "sqrt")])
         if self.settings.traced:
-            return self._forms([("plain", 1, 0), ("plain", 2, 0), ("log", low, 0), ("log", 2, 24)])
-        return self._forms([("log", low, 0)])
+            return self.forms([("plain", 1, 0), ("plain", 2, 0), ("log", low, 0), ("log", 2, 24)])
+        return self.forms([("log", low, 0)])
 
     def families(self) -> list[list[Fitted]]:
         """Each of growing size, the likeliest first."""
         variables = min(self._species, _MOST_VARIABLES)
         degrees = [d for d in range(self._lowest + 1, 7) if count(variables, d) <= _MOST_FUNCTIONS]
-        monomials = self._forms([("log", degree, 0) for degree in degrees])
-        ridges = self._forms([("log", 2, 24 * 2**n) for n in range(4)])
+        monomials = self.forms([("log", degree, 0) for degree in degrees])
+        ridges = self.forms([("log", 2, 24 * 2**n) for n in range(4)])
         families = [ridges, monomials] if self.has_few_species else [monomials, ridges]
         first = self.first()
         return [[form for form in family if form not in first] for family in families]
 
-    def _forms(self, choices: list[tuple[str, int, int]]) -> list[Fitted]:
+    def forms(self, choices: list[tuple[str, int, int]]) -> list[Fitted]:
+        """For each shape, degree and number of ridges, the nearest that is allowed."""
         return [form for form in dict.fromkeys(self._form(*choice) for choice in choices) if form]
 
     def _form(self, shape: str, degree: int, ridges: int) -> Fitted | None:

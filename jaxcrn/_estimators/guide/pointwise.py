@@ -7,18 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcrn._arrays import namespace
+from jaxcrn._arrays import flatten, namespace
 from jaxcrn._engine.jobs import Inputs
+from jaxcrn._kinetics.formulas import evaluate
 from jaxcrn._runtime.compiling import Kernel, compile_ahead, staged
 from jaxcrn._sampling.problem import Problem
 
 
 class Propensities(NamedTuple):
-    """[law or term, ...], as far as the order needs them."""
+    """[law or term, ...], as far as the order needs them, and the integrands if there are any."""
 
     rates: Any
     slopes: Any
     curvatures: Any
+    integrands: Any
 
 
 def propensities(problem: Problem, theta: Any, states: Any, times: Any) -> Propensities:
@@ -59,7 +61,14 @@ def _propensities(problem: Problem, theta: Array, points: Array) -> Propensities
     terms = problem.terms
     functions = (terms.kinetics.rates, terms.slopes, terms.curvatures)[: problem.order + 1]
     found = [over_points(function, theta, points) for function in functions]
-    return Propensities(*found, *[None] * (2 - problem.order))  # type: ignore[call-arg]
+    found += [None] * (2 - problem.order)
+    dynamics = problem.dynamics
+
+    def integrands(*point: Array) -> Array:
+        return flatten([evaluate(i.integrand, dynamics, *point) for i in dynamics.integrals])  # type: ignore[arg-type]
+
+    found.append(over_points(integrands, theta, points) if dynamics.integrals else None)
+    return Propensities(*found)
 
 
 def _observations(problem: Problem, theta: Array, points: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxcrn._arrays import gather_sums, namespace
 from jaxcrn._engine.jobs import Inputs
-from jaxcrn._estimators.guide import design, mesh, ridges
+from jaxcrn._estimators.guide import design, integrals, mesh, ridges
 from jaxcrn._estimators.guide.basis import Basis, Fitted, Pieces, generated, near_values
 from jaxcrn._estimators.guide.design import Design
 from jaxcrn._estimators.guide.form import frame_of
@@ -119,6 +119,9 @@ class _Piece(NamedTuple):
         terms = form.problem.terms
         at = self._propensities(inside.state, times)
         rates = form.frame.by_jump(at.rates)
+        has_integrals = bool(form.problem.dynamics.integrals)
+        if has_integrals:
+            of_integrands = integrals.by_piece(form.problem, self.inputs, self.mesh)[self.number]
         basis = self._basis(form.inputs_at(inside.counts, neighbours=False))
 
         def summed(function: Callable[[Any, Any, slice], Any]) -> Any:
@@ -143,7 +146,11 @@ class _Piece(NamedTuple):
                 steps = (near[1:] - near[:1])[form.frame.jump_of[laws]]
                 return steps * derivatives[:, None, None, :, part]
 
-            sources = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[-1]))
+            if orders:
+                sources = terms.by_parameter(through(at.slopes, terms.slope_reaction, orders[-1]))
+            else:
+                sources = (of_integrands @ at.integrands[:, 0, part])[None, None, :, None]
+                sources = xp.repeat(sources, len(mesh.NODES), axis=3)
             if len(orders) == 2:
                 own = terms.by_pair(through(at.curvatures, terms.curvature_reaction, orders[0]))
                 sources = own + terms.symmetrised(sources)[:, None]
@@ -155,7 +162,7 @@ class _Piece(NamedTuple):
         solve = _least_squares(form, summed(lambda _, both, __: both @ both.T), last @ last.T)
         orders: list[Any] = []
         for target in self._after(ends.state, form.problem.order):
-            sources = summed(partial(with_sources, orders)) if orders else None
+            sources = summed(partial(with_sources, orders)) if orders or has_integrals else None
             orders.append(solve((target[:, :, 0] * root) @ last.T, sources))
         return Pieces(basis, [nodes[None] for nodes in orders])
 

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
-from jaxcrn._estimators.guide import mesh
+from jaxcrn._estimators.guide import integrals, mesh
 from jaxcrn._estimators.guide.form import Form, Guide
 from jaxcrn._estimators.guide.pointwise import Propensities, observations, propensities
 from jaxcrn._estimators.guide.readings import Readings, left_out
@@ -45,6 +45,7 @@ class _Sums(NamedTuple):
 def weigh(form: Form, guide: Guide, inputs: Inputs, paths: Readings, order: int) -> list[Any]:
     """One sample for each path, [derivative, output, path] for each order."""
     at = propensities(form.problem, inputs.theta, paths.inside.state, paths.inside.time)
+    at = _with_sources(form.problem, inputs, guide.mesh, at)
     if order and not form.guides_pairs:
         terms = form.problem.terms
         counts = ~left_out(form.problem, inputs, guide.rare, at.rates)
@@ -52,6 +53,16 @@ def weigh(form: Form, guide: Guide, inputs: Inputs, paths: Readings, order: int)
         if order == 2:
             at = at._replace(curvatures=at.curvatures * counts[terms.curvature_reaction])
     return _weigh(_Weigher(form, guide, inputs, paths, at, order))
+
+
+def _with_sources(
+    problem: Problem, inputs: Inputs, on: mesh.Mesh, at: Propensities
+) -> Propensities:
+    """With what the integrands add to each output, [output, piece, path], in place of them."""
+    if at.integrands is None:
+        return at
+    weights = integrals.by_piece(problem, inputs, on)
+    return at._replace(integrands=namespace(weights).einsum("noi,inp->onp", weights, at.integrands))
 
 
 def _weigh(weigher: "_Weigher") -> list[Any]:
@@ -89,6 +100,7 @@ def noise_by_piece(form: Form, guide: Guide, inputs: Inputs, paths: Readings) ->
     """How much each piece's residual scatters, by a measure that one wild path does not sway."""
     problem = form.problem
     at = propensities(problem, inputs.theta, paths.inside.state, paths.inside.time)
+    at = _with_sources(problem, inputs, guide.mesh, at)
     weigher = _Weigher(form, guide, inputs, paths, at, min(problem.order, 1))
     found = []
     for piece in range(len(paths.place)):
@@ -119,10 +131,12 @@ class _Weigher(NamedTuple):
         jump_of = form.frame.jump_of
         counts, record, weight = map(pick, paths.inside[2:])
         length = pick(guide.mesh.lengths[:, None])
-        rates, slopes, curvatures = jax.tree.map(pick, at)
+        rates, slopes, curvatures, sources = jax.tree.map(pick, at)
         pieces = jax.tree.map(lambda x: pick(x, 0), guide.pieces)
         rates = form.frame.by_jump(rates) * length
         drifts, steps = form.flow(pieces, pick(paths.place), counts, rates, order)
+        if sources is not None:
+            drifts[0] = drifts[0] + sources * length
         if order == 0:
             return self._scored(drifts, weight, record)
 
@@ -189,7 +203,10 @@ def outputs_at(form: Form, inputs: Inputs, on: mesh.Mesh, junction: Any, state: 
     is_output = on.read[on.reads_at(inputs.times)][:, None] == junction
     if xp is np and not is_output.any():
         return np.zeros((is_output.shape[0] * form.problem.columns, *state.shape[1:]))
-    values = observations(form.problem, inputs.theta, state, on.edges[junction][:, None])
+    times = on.edges[junction][:, None]
+    values = observations(form.problem, inputs.theta, state, times)
+    if form.problem.dynamics.integrals:
+        values = values - integrals.so_far(form.problem, inputs, state, times)
     return xp.where(is_output[:, None, :, None], values, 0).reshape(-1, *state.shape[1:])
 
 

@@ -22,10 +22,19 @@ from jaxcrn._estimators.guide.pointwise import observations
 from jaxcrn._estimators.guide.polynomial import Polynomial
 from jaxcrn._estimators.guide.readings import Readings, read_paths
 from jaxcrn._estimators.guide.thresholds import Smoothed
+from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._sampling.sampler import Draw, Sampler
 from jaxcrn._sampling.score import score_of
 from jaxcrn._symbolic.expression import Expr, nodes
 from jaxcrn._symbolic.operators import COMPARISONS
+
+
+def tests_a_count(dynamics: Dynamics) -> bool:
+    """A guide knows nothing of a test of the counts that no path has passed."""
+    formulas = [reset.trigger for reset in dynamics.resets]
+    formulas += [law.propensity for law in dynamics.laws if isinstance(law.propensity, Expr)]
+    tests = (node for formula in formulas for node in nodes(formula) if node.op in COMPARISONS)
+    return any(not test.symbols.isdisjoint(dynamics.species) for test in tests)
 
 
 @dataclass(frozen=True)
@@ -72,12 +81,7 @@ class GuidedSampler(Sampler):
 
     @property
     def may_miss_a_branch(self) -> bool:
-        """A guide knows nothing of a test of the counts that no path has passed."""
-        dynamics = self.problem.dynamics
-        formulas = [reset.trigger for reset in dynamics.resets]
-        formulas += [law.propensity for law in dynamics.laws if isinstance(law.propensity, Expr)]
-        tests = (node for formula in formulas for node in nodes(formula) if node.op in COMPARISONS)
-        return any(not test.symbols.isdisjoint(dynamics.species) for test in tests)
+        return tests_a_count(self.problem.dynamics)
 
     def placed(self, on_host: bool) -> "GuidedSampler":
         return replace(self, on_host=on_host)

@@ -133,7 +133,7 @@ def may_step(problem: Problem) -> bool:
         jumps = (node for node in nodes(formula) if node.op in (*COMPARISONS, *STAIRCASES))
         return any(map(problem.dynamics.state_read, jumps))
 
-    return all(map(can_jump, problem.observables))
+    return all(map(can_jump, problem.observables)) and not problem.dynamics.integrals
 
 
 def quantities_of(problem: Problem) -> Problem | None:
