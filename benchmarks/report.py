@@ -70,9 +70,9 @@ def seconds(value: float, measured: bool) -> str:
     return figure(value) if measured else f"~{figure(value)}"
 
 
-def publish(name: str, *blocks: str, write: bool) -> None:
+def publish(name: str, *blocks: str, write: bool, origin: str = "") -> None:
     """Prints the blocks, and with `write` puts them between the page's markers for `name`."""
-    text = "\n\n".join([*blocks, f"Measured on: {machine()}."])
+    text = "\n\n".join([*blocks, origin or f"Measured on: {machine()}."])
     print(f"\n{text}\n", flush=True)
     if write:
         before, opening, rest = PAGE.read_text("utf-8").partition(f"<!-- {name} -->\n")

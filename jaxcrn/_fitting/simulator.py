@@ -16,7 +16,7 @@ from jaxcrn._engine.report import Report
 from jaxcrn._estimators.auto import Auto
 from jaxcrn._fitting.space import Space
 from jaxcrn._runtime.compiling import our_settings
-from jaxcrn._runtime.launcher import Span, spans
+from jaxcrn._runtime.batches import Sizes, Span
 from jaxcrn._sampling.method import Method, Plan, Solution, retuned
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.problem import Problem
@@ -44,7 +44,7 @@ class Groups(NamedTuple):
 def _group_sums(sampler: Sampler, shared: Any, span: Span) -> tuple[Any, Report]:
     """A kernel: the sum of each order for each group, and last one that shows if they are valid."""
     inputs, (tuning, stream) = shared
-    draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
+    draw = sampler.draw(tuning, inputs, stream.keys(span.first, span.room.size), span.length)
     xp = namespace(draw.observed)
     index = xp.arange(len(draw.observed))
     member = (span.first.astype(np.int64) + index) % GROUPS == np.arange(GROUPS)[:, None]
@@ -137,9 +137,10 @@ class Simulator:
         each = ceil_div(samples, GROUPS)
         samples = each * GROUPS
         pilots = launcher.steps
-        batches = spans(0, samples, sampler.capacity, sampler.least, launcher.workers)
-        parts = launcher.map(_group_sums, sampler, (plan.tuning, study.stream), batches)
-        sums = reduce(partial(jax.tree.map, np.add), parts)
+        sizes = Sizes(sampler.least, sampler.capacity, sampler.capacity)
+        shared = plan.tuning, study.stream
+        batches = launcher.sample(_group_sums, sampler, shared, range(samples), sizes)
+        sums = reduce(partial(jax.tree.map, np.add), (part for _, part in batches))
         self.steps += launcher.steps
         if not all(np.isfinite(part).all() for part in sums):
             # The ordinary kernel knows how to name the cause.

@@ -33,6 +33,7 @@ class Run:
         converged: Whether the samples or the tolerance that was asked for was reached.
         scale: `"linear"`, or `"log"` for derivatives in log θ.
         notes: Every warning that the run gave.
+        device: What it ran on, such as `"CPU"` or `"4 × NVIDIA L4"`.
     """
 
     method: str
@@ -43,6 +44,7 @@ class Run:
     converged: bool
     scale: str
     notes: tuple[str, ...]
+    device: str
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +59,8 @@ class Estimate(Run, Summarised):
         order: 0 for a mean, 1 for a gradient, and 2 for a Hessian.
         parameters: The values, by name, of those that the derivatives are in.
 
-    It also has `method`, `biased`, `samples`, `steps`, `seed`, `converged`, `scale` and `notes`.
+    It also has `method`, `biased`, `samples`, `steps`, `seed`, `converged`, `scale`, `notes` and
+    `device`.
     """
 
     value: Any
@@ -231,8 +234,8 @@ class Estimate(Run, Summarised):
 
     def _summary(self) -> tuple[list[Table], list[str]]:
         if self.samples:
-            work = f"{counted(self.samples, 'sample')}, {self.steps:.2g} steps, seed {self.seed}"
-            lines = [f"Method: {self.method}, {work}. ± is one standard error."]
+            work = f"{counted(self.samples, 'sample')}, {self.steps:.2g} steps on {self.device}"
+            lines = [f"Method: {self.method}, {work}, seed {self.seed}. ± is one standard error."]
         else:
             lines = [f"Method: {self.method}. ± is the solver's tolerance."]
         if self.biased:

@@ -69,6 +69,8 @@ class Paths(Summarised):
         seed: Repeats the run.
         firings: The log, if one was asked for.
         notes: How long any run-in to a steady state was, or that it was too short.
+        device: What they ran on, such as `"CPU"`. It is empty for a file that does not say.
+        first: The number of the first sample. It is 0, except in one host's part of a run.
     """
 
     counts: np.ndarray
@@ -82,6 +84,8 @@ class Paths(Summarised):
     firings: Firings | None = None
     notes: tuple[str, ...] = ()
     _stops: bool = False  # whether `_hidden` ends in the time of stopping
+    device: str = ""
+    first: int = 0
 
     @staticmethod
     def _of_arrays(header: storage.Header, whole: storage.Chunk) -> "Paths":
@@ -93,6 +97,8 @@ class Paths(Summarised):
             seed=header.seed,
             _hidden=whole.hidden,
             _stops=header.stops,
+            device=header.device,
+            first=header.first,
         )
 
     @property
@@ -138,21 +144,22 @@ class Paths(Summarised):
         variables: dict[str, Any] = {name: ((sample, time), self[name]) for name in self.species}
         if self._stops:
             variables[self._header.columns[-1]] = (sample,), self.stopped
-        coords = {sample: np.arange(len(self)), time: self.times}
-        return xarray.Dataset(variables, coords, {"seed": self.seed})
+        coords = {sample: self.first + np.arange(len(self)), time: self.times}
+        return xarray.Dataset(variables, coords, {"seed": self.seed, "device": self.device})
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each sample and time, and a column for each species."""
         import pandas
 
-        levels = [range(len(self)), self.times]
+        levels = [range(self.first, self.first + len(self)), self.times]
         names = storage.axis_names(self.species)
         index = pandas.MultiIndex.from_product(levels, names=names)
         return pandas.DataFrame(self.counts.reshape(len(index), -1), index, list(self.species))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, ready for JSON."""
-        names = ("counts", "times", "species", "events", "seed", *["stopped"] * self._stops)
+        names: tuple[str, ...] = ("counts", "times", "species", "events", "seed", "device")
+        names += ("stopped",) * self._stops
         return {name: jsonable(getattr(self, name)) for name in names}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -164,7 +171,8 @@ class Paths(Summarised):
     @property
     def _header(self) -> storage.Header:
         hidden = self._hidden.shape[2]
-        return storage.Header(len(self), self.times, self.species, hidden, self.seed, self._stops)
+        labels = self.seed, self._stops, self.device, self.first
+        return storage.Header(len(self), self.times, self.species, hidden, *labels)
 
     @staticmethod
     def open(path: str | os.PathLike[str]) -> "Paths":
@@ -212,10 +220,13 @@ class Paths(Summarised):
             title += f" in the first {len(counts):,} paths"
         times = [f"{time:g}" for time in self.times[shown]]
         table = Table.of(title, times, self.species[:_SHOWN_SPECIES], cells, corner="time")
+        where = f" on {self.device}" if self.device else ""
         lines = [
             f"{counted(len(self), 'path')} at {counted(len(self.times), 'time')}, "
-            f"{counted(self.events.sum(), 'firing')}, seed {self.seed}."
+            f"{counted(self.events.sum(), 'firing')}{where}, seed {self.seed}."
         ]
+        if self.first:
+            lines.append(f"They are part of a larger run, from sample {self.first:,} on.")
         if rest := self.species[_SHOWN_SPECIES:]:
             lines.append(f"Not shown: {listing(rest, 4)}.")
         if self._stops:

@@ -3,7 +3,12 @@
 Format 1 is an uncompressed .npz with `format`, `version`, `seed`, `times`, `species`, `counts`
 [sample, time, species], `events`, `hidden` (what events remember), and `firings_*` if there is a
 log. Format 2 adds `stops`. If that is true, the last column of `hidden` is the time at which the
-path stopped, or infinity. CSV and NetCDF files are for other tools.
+path stopped, or infinity. Format 3 adds `device`, and `first`, the number of the first sample.
+
+Hosts that share a run each write a part, which is such a file. The file that was asked for is then
+an index: it has `format`, `version`, `seed`, `first`, `samples`, and the names of the `parts`.
+
+CSV and NetCDF files are for other tools.
 """
 
 import csv
@@ -14,16 +19,18 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from jaxcrn._errors import ModelError
+from jaxcrn._errors import ModelError, located
 from jaxcrn._files import check_writable, replacing
+from jaxcrn._runtime.memory import check_memory
 
 FORMAT = "jaxcrn paths"
-VERSION = 2
+VERSION = 3
 
 
 class Header(NamedTuple):
@@ -35,6 +42,8 @@ class Header(NamedTuple):
     hidden: int
     seed: int
     stops: bool = False
+    device: str = ""
+    first: int = 0
 
     @property
     def layout(self) -> "Chunk":
@@ -110,6 +119,25 @@ def stream(path: Path, header: Header, chunks: Iterable[Chunk]) -> Chunk:
         return Chunk(*(_mapped(spool, 0, shape, dtype) for spool, (shape, dtype) in kinds))
 
 
+def part_files(path: Path, count: int) -> list[Path]:
+    """The files that so many hosts write, in the order of their samples and of their names."""
+    if count == 1:
+        return [path]
+    numbers = (str(number).zfill(len(str(count - 1))) for number in range(count))
+    return [path.with_stem(f"{path.stem}.part-{number}-of-{count}") for number in numbers]
+
+
+def write_index(path: Path, parts: Sequence[Path], header: Header) -> None:
+    """Lets `read` find the parts. The other formats have no index, and no older file is left."""
+    if _writer_for(path) is not _write_npz:
+        path.unlink(missing_ok=True)
+        return
+    run = {"seed": np.uint64(header.seed), "first": header.first, "samples": header.samples}
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        names = [part.name for part in parts]
+        _add(archive, {"format": FORMAT, "version": VERSION, "parts": names, **run})
+
+
 @contextmanager
 def _spools(folder: Path, count: int) -> Iterator[list[IO[bytes]]]:
     with ExitStack() as files:
@@ -150,6 +178,7 @@ def _write_npz(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
             return member
 
         labels = {"times": header.times, "species": header.species, "seed": np.uint64(header.seed)}
+        labels |= {"device": header.device, "first": header.first}
         _add(archive, {"format": FORMAT, "version": VERSION, "stops": header.stops, **labels})
         with begin("counts") as member:
             for chunk in chunks:
@@ -166,7 +195,7 @@ def _write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow([*axis_names(header.species), *map(_as_text, header.columns)])
-        for sample, counts in enumerate(samples):
+        for sample, counts in enumerate(samples, header.first):
             table.writerows([sample, time, *row] for time, row in zip(times, counts, strict=True))
 
 
@@ -189,6 +218,7 @@ def _write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     axes = axis_names(header.species)
     with h5netcdf.File(path, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, seed=np.uint64(header.seed))
+        file.attrs.update(device=header.device, first=header.first)
         file.dimensions = dict(zip(axes, (header.samples, len(header.times)), strict=True))
         file.create_variable(axes[1], axes[1:], data=header.times)
         names = [name.replace("/", "_") for name in header.species]  # a slash would start a group
@@ -206,7 +236,7 @@ def _write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
 _WRITERS = {".npz": _write_npz, ".csv": _write_csv, ".nc": _write_netcdf}
 
 
-def read(path: Path) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
+def read(path: Path, is_part: bool = False) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
     """The header, the arrays mapped from the disk, and the columns of any log of firings."""
     if not path.is_file():
         raise ModelError(f"there is no file {path}")
@@ -216,10 +246,33 @@ def read(path: Path) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
                 raise ValueError
             version = int(archive["version"])
             if version <= VERSION:
-                return _read_arrays(archive, file)
+                if "parts" not in archive:
+                    return _read_arrays(archive, file)
+                parts = [path.with_name(str(name)) for name in archive["parts"]]
+                run = [int(archive[name]) for name in ("seed", "first", "samples")]
     except Exception:  # damage shows as any of a dozen errors, from zipfile or NumPy
         raise ModelError(f"{path} is damaged, or is not a .npz file of paths") from None
-    raise ModelError(f"{path} has format {version}, which needs a newer jaxcrn")
+    if version > VERSION:
+        raise ModelError(f"{path} has format {version}, which needs a newer jaxcrn")
+    if is_part:
+        raise ModelError(f"{path} is an index of parts, and is named as a part itself")
+    return *_joined(path, parts, *run), {}
+
+
+def _joined(
+    index: Path, files: Sequence[Path], seed: int, first: int, samples: int
+) -> tuple[Header, Chunk]:
+    """The parts of a run as one, in memory."""
+    with located(f"a part of {index}"):
+        headers, chunks, _ = zip(*(read(file, is_part=True) for file in files), strict=True)
+    edges = list(accumulate((part.samples for part in headers), initial=first))
+    expected = [(seed, start, headers[0].species, *headers[0].times) for start in edges[:-1]]
+    found = [(part.seed, part.first, part.species, *part.times) for part in headers]
+    if found != expected or edges[-1] != first + samples:
+        raise ModelError(f"the parts of {index} are not all from one run")
+    header = headers[0]._replace(samples=samples)
+    check_memory(header.bytes, str(index), f"Open its parts one by one, from {files[0].name} on.")
+    return header, Chunk(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
 def _read_arrays(archive: Any, file: IO[bytes]) -> tuple[Header, Chunk, dict[str, np.ndarray]]:
@@ -231,6 +284,8 @@ def _read_arrays(archive: Any, file: IO[bytes]) -> tuple[Header, Chunk, dict[str
         hidden=whole.hidden.shape[2],
         seed=int(archive["seed"]),
         stops=bool(archive.get("stops", False)),
+        device=str(archive.get("device", "")),
+        first=int(archive.get("first", 0)),
     )
     logged = [name for name in archive.files if name.startswith("firings_")]
     return header, whole, {name.removeprefix("firings_"): archive[name] for name in logged}

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Target
+from jaxcrn._runtime.devices import hint_at_unused_gpu
 from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._model.dynamics import entry_names
 from jaxcrn._model.network import Network
@@ -122,4 +123,5 @@ def _number(given: Any) -> Any:
 def target_of(precision: object) -> Target:
     if not isinstance(precision, str) or precision not in _PRECISIONS:
         raise unknown_name("precision", precision, _PRECISIONS)
+    hint_at_unused_gpu()
     return Target.here(_PRECISIONS[precision])

@@ -13,6 +13,7 @@ from jaxcrn._model.differentiability import time_parameters
 from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Steady
 from jaxcrn._results.estimate import Estimate, Run
+from jaxcrn._runtime.devices import CPU, device_name
 from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._sampling.allowance import Allowance, default_timeout
 from jaxcrn._sampling.method import Method, Solution, planned
@@ -195,6 +196,7 @@ class Request:
             converged=converged,
             scale=self.scale,
             notes=(*self.notes, *_settled(self.study), *notes),
+            device=device_name() if samples else CPU,  # equations are solved on the host
         )
 
     def _estimate(self, values: list[np.ndarray], errors: list[np.ndarray], run: Run) -> Estimate:

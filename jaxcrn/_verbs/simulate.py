@@ -21,10 +21,12 @@ from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Steady
 from jaxcrn._results import storage
 from jaxcrn._results.paths import Firings, Paths
-from jaxcrn._runtime.launcher import MAX_STEPS, NO_SAMPLES, Launcher, Span, spans
+from jaxcrn._runtime.batches import Room, Sizes, Span
+from jaxcrn._runtime.devices import device_name
+from jaxcrn._runtime.launcher import MAX_STEPS, Launcher
 from jaxcrn._runtime.memory import check_memory
 from jaxcrn._sampling.settings import Settings
-from jaxcrn._verbs import arguments, seeds, walks
+from jaxcrn._verbs import arguments, seeds, walks, waves
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.starts import Starts
 
@@ -67,6 +69,7 @@ def simulate(
             counts from then on. `Paths.stopped` has the times.
         firings: Whether to log the time and the reaction of every firing, in `Paths.firings`.
         output: A .npz, .csv or .nc file to stream to. The counts then stay on the disk.
+            On several hosts, each writes a file with its own part, and returns that part.
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
         precision: `"double"`, or `"single"` for accelerators with slow doubles.
         max_steps: The most steps in one path. A longer one is an error.
@@ -102,7 +105,10 @@ class _Run:
         self.starts = starts
         self.header = storage.Header(
             starts.samples, inputs.times, dynamics.species, hidden + stops, settings.seed, stops
-        )
+        )._replace(device=device_name(), first=starts.first)
+        model = dynamics, program.target.real, inputs.times, starts.state, starts.theta
+        self.request = *model, starts.samples, starts.first, starts.time, settings.seed
+        self.shares = waves.shares(starts.samples, self.request)
         inputs, run_ins = starts.timed(program, inputs, settings)
         self.launcher = Launcher(dynamics, program.target, inputs)
         self.notes = tuple(
@@ -118,26 +124,42 @@ class _Run:
         advice = "Ask for fewer, or stream them with output='paths.npz'."
         check_memory(self.header.bytes, "the paths", advice)
         whole = storage.Chunk(*(np.empty(shape, dtype) for shape, dtype in self.header.layout))
-        done = 0
-        for chunk in self._chunks(bar):
-            for array, part in zip(whole, chunk, strict=True):
-                array[done : done + len(part)] = part
-            done += len(chunk.events)
-        return self._paths(whole)
+        mine = waves.own_share(self.shares)
+        with waves.together():
+            done = mine.start
+            for chunk in self._chunks(mine, bar):
+                for array, part in zip(whole, chunk, strict=True):
+                    array[done : done + len(part)] = part
+                done += len(chunk.events)
+        waves.complete(whole, self.shares)
+        return self._paths(self.header, whole, self.starts.theta)
 
     def to_file(self, path: Path, bar: Progress) -> Paths:
-        return self._paths(storage.stream(path, self.header, self._chunks(bar)))
+        """Hosts that share the samples each write a part, and then an index of the parts."""
+        mine = waves.own_share(self.shares)
+        header = self.header._replace(samples=len(mine), first=self.header.first + mine.start)
+        parts = storage.part_files(path, len(self.shares))
+        own_file = parts[self.shares.index(mine)]
+        waves.check_apart(own_file, self.request)
+        with waves.together():
+            whole = storage.stream(own_file, header, self._chunks(mine, bar))
+        if len(parts) > 1:
+            with waves.together():
+                storage.write_index(path, parts, self.header)
+        theta = self.starts.theta
+        return self._paths(header, whole, theta[mine.start : mine.stop] if theta[1:].size else theta)
 
     def log(self, events: np.ndarray) -> Firings:
         """Runs the same paths again, now that it is known where each one's firings go."""
         total = int(events.sum())
         check_memory(24 * total, "the log of firings", "Ask for fewer samples or a shorter time.")
         offsets = np.cumsum(events) - events
-        windows = list(_windows(events, self.walk.capacity))
+        room = Room(min(self.walk.capacity, walks.LOG_PATHS))
+        windows = list(_windows(events, room.size))
 
         def batch(samples: range, stretch: slice) -> walks.Batch:
-            in_window = self._padded(offsets, samples.start) - stretch.start
-            return self._batch(Span(samples.start, len(samples)))._replace(offsets=in_window)
+            span = Span(samples.start, len(samples), room)
+            return self._batch(span)._replace(offsets=_padded(offsets, span) - stretch.start)
 
         times = np.empty(total)
         reactions = np.empty(total, np.int64)
@@ -148,44 +170,45 @@ class _Run:
         names = tuple(r.name or r.equation for r in self.starts.network.reactions)
         return Firings(np.repeat(np.arange(len(events)), events), times, reactions, names)
 
-    def _padded(self, table: np.ndarray, first: int) -> np.ndarray:
-        """A whole batch of rows."""
-        return table.take(first + np.arange(self.walk.capacity), axis=0, mode="clip")
-
     def _batch(self, span: Span) -> walks.Batch:
         state, theta = (
-            table if len(table) == 1 else self._padded(table, int(span.first))
+            table if len(table) == 1 else _padded(table, span)
             for table in (self.starts.state, self.starts.theta)
         )
         state = np.pad(state, ((0, 0), (0, len(self.launcher.inputs.state) - state.shape[1])))
-        return walks.Batch(np.uint64(span.first), np.int32(span.length), state, theta)
+        first = np.uint64(self.header.first + int(span.first))
+        return walks.Batch(Span(first, np.int32(span.length), span.room), state, theta)
 
-    def _chunks(self, bar: Progress) -> Iterator[storage.Chunk]:
+    def _chunks(self, samples: range, bar: Progress) -> Iterator[storage.Chunk]:
         walk = self.walk
         launcher = self.launcher
-        total = self.starts.samples
-        least = min(walk.program.lanes, walk.capacity)
+        total = len(samples)
+        least = min(walk.program.fewest_lanes, walk.capacity)
+        pool = least * walk.program.target.fill
+        kernel = walks.counts, walk, self.shared
         bar.say("compiling")
-        launcher.prepare(walks.counts, walk, self.shared, self._batch(NO_SAMPLES))
+        launcher.prepare(*kernel, total, Sizes(least, walk.capacity, walk.capacity), self._batch)
         began = time.monotonic()
         done = 0
         while done < total:
             # A small start shows what a path costs.
-            last = total if done or total <= 4 * least else min(total, least * launcher.workers)
+            last = total if done or total <= 4 * pool else min(total, pool * launcher.workers)
             size = walk.program.batch_size(launcher.steps / max(done, 1) + 1, least, walk.capacity)
-            parts = list(spans(done, last, size, least, launcher.workers))
-            results = launcher.map(walks.counts, walk, self.shared, map(self._batch, parts))
-            for span, arrays in zip(parts, results, strict=True):
+            sizes = Sizes(least, size, walk.capacity)
+            for span, arrays in launcher.sample(*kernel, samples[done:last], sizes, self._batch):
                 yield storage.Chunk(*(array[: span.length] for array in arrays))
                 done += int(span.length)
                 left = (time.monotonic() - began) * (total - done) / done
                 bar.show(done / total, f"{done:,} paths", left)
 
-    def _paths(self, whole: storage.Chunk) -> Paths:
-        stored = Paths._of_arrays(self.header, whole)
-        return replace(
-            stored, _network=self.starts.network, _theta=self.starts.theta, notes=self.notes
-        )
+    def _paths(self, header: storage.Header, whole: storage.Chunk, theta: np.ndarray) -> Paths:
+        stored = Paths._of_arrays(header, whole)
+        return replace(stored, _network=self.starts.network, _theta=theta, notes=self.notes)
+
+
+def _padded(table: np.ndarray, span: Span) -> np.ndarray:
+    """A whole batch of rows."""
+    return table.take(int(span.first) + np.arange(span.room.size), axis=0, mode="clip")
 
 
 def _windows(events: np.ndarray, most_samples: int) -> Iterator[tuple[range, slice]]:

@@ -32,6 +32,7 @@ class Starts:
     Attributes:
         network: With the parameters that all samples share.
         time: At which they start.
+        first: The number of the first sample, if they continue one host's part of a run.
         before: For a steady start, what differs before time 0. Else None.
         state, theta: One row for each sample, or a single row if all share it.
     """
@@ -45,6 +46,7 @@ class Starts:
             _, self.before = arguments.start_of(self.network, start)
             start = None
         self.time = float(start.times[-1]) if isinstance(start, Paths) else 0.0
+        self.first = start.first if isinstance(start, Paths) else 0
         counts = self._continued(start) if isinstance(start, Paths) else self._given(start)
         self.samples = next(iter(self._lengths.values()), 1)
         if len(set(self._lengths.values())) > 1 or not self.samples:

@@ -13,8 +13,10 @@ from jaxcrn._engine.jobs import Jobs, Marks
 from jaxcrn._engine.lane import Lane, Marker, Stride, Tally
 from jaxcrn._engine.program import Program
 from jaxcrn._engine.report import Report
+from jaxcrn._runtime.batches import Span
 
 LOG_WINDOW = 2**20  # firings that one batch of the log holds
+LOG_PATHS = 2**14  # the most paths that it replays, as a window seldom has firings of more
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,7 @@ class Walk:
 class Batch(NamedTuple):
     """`state` and `theta` have a padded row for each sample, or one row for all."""
 
-    first: Any
-    samples: Any
+    span: Span
     state: Any
     theta: Any
     offsets: Any = None  # in the log, of each sample's first firing
@@ -52,8 +53,8 @@ class Batch(NamedTuple):
 def _jobs(walk: Walk, shared: Any, batch: Batch) -> Jobs:
     inputs, stream = shared
     return Jobs(
-        length=batch.samples,
-        key=stream.keys(batch.first, walk.capacity),
+        length=batch.span.length,
+        key=stream.keys(batch.span.first, batch.span.room.size),
         time=jnp.reshape(inputs.begin, 1),
         state=batch.state[:, None],
         theta=batch.theta[:, None],
@@ -127,6 +128,6 @@ def firings(walk: Walk, shared: Any, batch: Batch) -> tuple[Any, Report]:
         return log, Report.empty(jobs)
 
     empty = jnp.zeros(LOG_WINDOW), jnp.zeros(LOG_WINDOW, np.int64)
-    sink = pool.Sink(256 * walk.program.lanes, empty, take)
+    sink = pool.Sink(256 * min(walk.program.lanes, len(jobs.key)), empty, take)
     _, log, report = pool.run_into(sink, walk.program, jobs, _Log())
     return log, report

@@ -26,7 +26,7 @@ from jaxcrn._estimators.guide.ladder import Ladder, Settings
 from jaxcrn._estimators.guide.pointwise import Propensities, observations, prepare, propensities
 from jaxcrn._estimators.guide.sampler import tests_a_count
 from jaxcrn._runtime.compiling import staged
-from jaxcrn._runtime.launcher import Span
+from jaxcrn._runtime.batches import Span
 from jaxcrn._sampling.method import Method, Plan, Trial, best_size, trial_of
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.problem import Problem
