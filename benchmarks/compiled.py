@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -13,7 +15,8 @@ import jaxcrn as crn
 from benchmarks import assembly, report
 from benchmarks.assembly import Assembly, Block, Card, Pass
 from jaxcrn._engine import pool
-from jaxcrn._engine.program import Target
+from jaxcrn._engine.program import Program, Target
+from jaxcrn._runtime import compiling
 from jaxcrn._runtime.launcher import Launcher
 
 H100 = Card("NVIDIA H100", (9, 0), 132, 2048, 64, 1.98e9, 3.35e12, 80 * 10**9)
@@ -79,8 +82,7 @@ def assembled(
 ) -> Assembly:
     """What a call compiles to on this card.
 
-    A method's name stands for a Hessian by it, and `expectation` for a gradient by `tree`. Pilots
-    run here, on the CPU, in the accelerators' form of the loop.
+    A method's name stands for a Hessian by it, and `expectation` for a gradient by `tree`.
     """
 
     def here(real: Any = np.float64, platform: str | None = None) -> Target:
@@ -105,7 +107,7 @@ def _kernel(network: crn.Network, observable: str, use: str, **options: Any) -> 
         return bind(launcher, kernel, static, shared, group, 1)
 
     try:
-        with patch.object(Launcher, "_bind", catch):
+        with _pilots_on_the_cpu(), patch.object(Launcher, "_bind", catch):
             if use == "simulate":  # whose result must fit in this machine's memory
                 samples = min(options.pop("samples"), 2**28 // len(network.species))
                 crn.simulate(network, [5], samples, seed=0, **options)
@@ -114,6 +116,22 @@ def _kernel(network: crn.Network, observable: str, use: str, **options: Any) -> 
     except _CaughtError as caught:
         return caught.args
     raise AssertionError(f"{use} compiled no kernel")
+
+
+@contextmanager
+def _pilots_on_the_cpu() -> Iterator[None]:
+    """They take the CPU's own form of the loop, which is far quicker here. No cache keeps that."""
+    loop = pool._Loop
+
+    def on_cpu(program: Program, *rest: Any) -> Any:
+        return loop(replace(program, target=Target("cpu", program.target.real)), *rest)
+
+    with (
+        patch.object(pool, "_Loop", on_cpu),
+        patch.object(compiling, "_kernels", {}),
+        patch.object(compiling, "disk_cache", lambda: None),
+    ):
+        yield
 
 
 def _bound(card: Card, block: Block) -> float:

@@ -135,10 +135,10 @@ def _reduced(
         stepped = program.evaluate(given, list(successor.values()))
         return [[*map(jnp.asarray, stepped), has_lane], constants]
 
-    real = jnp.ones(shape, bool)
+    is_first = sum(lax.broadcasted_iota(np.int32, shape, axis) for axis in (0, 2)) == 0
     items = [
-        [*(first_only(spread(columns[node])) for node in changing), first_only(real)],
-        [*(spread(columns[node]) for node in fixed), real],
+        [*(first_only(spread(columns[node])) for node in changing), is_first],
+        [*(spread(columns[node]) for node in fixed), jnp.ones(shape, bool)],
     ]
     blank = jax.tree.map(lambda x: np.zeros((), x.dtype), items)
     # Without the barrier some results are unused, and StableHLO takes exponential time over that.

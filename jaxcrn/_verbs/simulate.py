@@ -195,8 +195,10 @@ class _Run:
             last = total if done or total <= 4 * pool else min(total, pool * launcher.workers)
             size = walk.program.batch_size(launcher.steps / max(done, 1) + 1, least, walk.capacity)
             sizes = Sizes(least, size, walk.capacity)
-            for span, arrays in launcher.sample(*kernel, samples[done:last], sizes, self._batch):
-                yield storage.Chunk(*(array[: span.length] for array in arrays))
+            batches = launcher.sample(*kernel, samples[done:last], sizes, self._batch)
+            for span, (counts, hidden, events) in batches:
+                hidden = np.empty((*counts.shape[:2], 0)) if hidden is None else hidden
+                yield storage.Chunk(*(array[: span.length] for array in (counts, hidden, events)))
                 done += int(span.length)
                 left = (time.monotonic() - began) * (total - done) / done
                 bar.show(done / total, f"{done:,} paths", left)

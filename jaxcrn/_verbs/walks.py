@@ -89,7 +89,8 @@ def counts(walk: Walk, shared: Any, batch: Batch) -> tuple[Any, Report]:
     if walk.stops:
         stopped = jnp.where(hidden[..., -2:-1] != 0, hidden[..., -1:], np.inf)
         kept = jnp.concatenate([kept, stopped], axis=2)
-    return (species.astype(np.int64), kept, fired), report
+    # XLA would hold an array with no entries as a constant, which is slow to compile if it is long.
+    return (species.astype(np.int64), kept if kept.size else None, fired), report
 
 
 class _Log(Marker):
