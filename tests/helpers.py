@@ -76,6 +76,14 @@ def derivatives_of(formula, *values, order=2):
         return jax.device_get(every_order(jnp.array(values, float)))
 
 
+def sampled(method, samples):
+    """The options that run a method. Differences take a step whose bias is far under their noise."""
+    if method == "exact":
+        return {"method": method}
+    method = crn.FiniteDifference(0.1) if method == "finite-difference" else method
+    return {"method": method, "samples": samples, "seed": 0}
+
+
 def birth_death_mean(start, b, d, time):
     return b / d + (start - b / d) * jnp.exp(-d * time)
 

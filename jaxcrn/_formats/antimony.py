@@ -27,6 +27,8 @@ _KEYWORDS = """DNA compartment const constraint delete event ext formula functio
 _UNCALLED = rf"(?:{'|'.join(_FUNCTIONS.split())})\b(?!\s*\()"
 _NAMED = re.compile(rf"(?:^|;)[ \t]*({'|'.join(_KEYWORDS.split())})[ \t]*(?::|=(?!>))", re.M)
 _ESCAPE = "_0jaxcrn0"
+# Antimony has no such draw. It shares the first line, so that all lines keep their numbers.
+_GEOMETRIC = "function geometric(mean) poisson(gamma(1, mean)) end; "
 
 
 def read_antimony(text: str, options: Options) -> Draft:
@@ -36,6 +38,8 @@ def read_antimony(text: str, options: Options) -> Draft:
     # No import is fetched, so that word is always a name.
     own = "|".join([_UNCALLED, *{"import", *_NAMED.findall(code)} - _used_as_keywords(code)])
     words = re.compile(rf"{_INERT.pattern}|\b(?P<name>{own})\b|(?P<both>{BOTH_WAYS})|[→⟶]", re.S)
+    if re.search(r"\bgeometric\s*\(", code) and not re.search(r"\bfunction\s+geometric\b", code):
+        text = _GEOMETRIC + text
     return read_sbml(_as_sbml(words.sub(_respelt, text)), options)
 
 

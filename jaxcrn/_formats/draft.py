@@ -14,6 +14,7 @@ from jaxcrn._model.provenance import Provenance
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
 from jaxcrn._model.values import MAX_COUNT, WHOLE_TOLERANCE
+from jaxcrn._symbolic.distributions import DISCRETE
 from jaxcrn._symbolic.expression import Expr, divide, multiply, number, symbol
 from jaxcrn._symbolic.operators import call, compute
 from jaxcrn._text import listing, quoted
@@ -89,7 +90,14 @@ class Draft:
         return multiply(number(self.size), amount)
 
     def scope(self) -> Scope:
-        return Scope(list(self.starts), dict.fromkeys(self.parameters, ()), self.rules)
+        """In which a random parameter keeps its name, as any other does."""
+        rules = {name: rule for name, rule in self.rules.items() if not rule.is_random}
+        return Scope(list(self.starts), dict.fromkeys([*self.parameters, *self.drawn], ()), rules)
+
+    @property
+    def drawn(self) -> list[str]:
+        """The parameters that make a random draw."""
+        return [name for name, rule in self.rules.items() if rule.is_random]
 
     def network(self) -> Network:
         """Without the remarks, to which a look at the network may yet add."""
@@ -115,8 +123,12 @@ class Draft:
         rounded = {}
         for name, amount in self.starts.items():
             formula = scope.expand(self.in_molecules(amount))
-            if others := sorted(formula.symbols.difference(self.parameters)):
+            if others := sorted(formula.symbols.intersection(self.starts)):
                 raise ModelError(f"the start of '{name}' depends on the species {listing(others)}")
+            if formula.is_random or not formula.symbols.isdisjoint(self.drawn):
+                count = self.in_molecules(amount)
+                counts[name] = count if count.op in DISCRETE else call("round", count)
+                continue
             value = float(compute(formula, self.parameters))
             if not -WHOLE_TOLERANCE <= value < MAX_COUNT:
                 raise ModelError(f"'{name}' starts with {value:g} molecules, outside 0 to 2^53")

@@ -27,6 +27,7 @@ def review_reactants(draft: Draft) -> None:
         if law == ZERO:  # the direction that a law takes only if its sign turns
             continue
         made.update(s for s, n in reaction.products.items() if n > reaction.reactants.get(s, 0))
+        made.update(reaction.bursts)
         for name, amount in reaction.reactants.items():
             needed = amount - reaction.products.get(name, 0)
             if (str(reaction.name), name) in draft.powers:  # which has a warning of its own
@@ -57,7 +58,7 @@ def review_reactants(draft: Draft) -> None:
 
 
 def _is_always_zero(start: Expr) -> bool:
-    return not start.symbols and compute(start, {}) == 0
+    return not (start.symbols or start.is_random) and compute(start, {}) == 0
 
 
 def _outlasts(law: Expr, name: str, needed: int, draft: Draft) -> bool:
@@ -70,5 +71,5 @@ def _outlasts(law: Expr, name: str, needed: int, draft: Draft) -> bool:
     values, times = probe_counts(law.symbols & draft.starts.keys(), draft.size)
     values[name] = np.unique(np.linspace(0, needed - 1, 8).round())[:, None]
     # A constant of zero may be changed, so it does not excuse a law.
-    values |= {key: draft.parameters[key] or 0.5 for key in law.symbols - draft.starts.keys()}
+    values |= {key: draft.parameters.get(key) or 0.5 for key in law.symbols - draft.starts.keys()}
     return bool(np.any(compute(law, values, times) > 0))

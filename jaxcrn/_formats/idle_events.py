@@ -25,7 +25,10 @@ def review_events(network: Network, draft: Draft) -> None:
         if event.fires_at_start or event.trigger is None:
             continue
         trigger = network._scope.expand(event.trigger)
-        if not compute(trigger, values):
+        is_drawn = (
+            network._scope.is_random(trigger) or trigger.symbols & network._random_starts.keys()
+        )
+        if is_drawn or not compute(trigger, values):
             continue
         moves = _moves(network, event)
         steady = {name: number(values[name]) for name in trigger.symbols if name not in moves}
@@ -42,7 +45,9 @@ def _moves(network: Network, idle: Event) -> dict[str, set[int]]:
     dynamics = network._dynamics
     moves: dict[str, set[int]] = {}
     for entry, change in (pair for law in dynamics.laws for pair in law.change):
-        moves.setdefault(dynamics.species[entry], set()).add(1 if change > 0 else -1)
+        moves.setdefault(list(dynamics.state)[entry], set()).add(1 if change > 0 else -1)
+    for name in (name for reaction in network.reactions for name in reaction.bursts):
+        moves.setdefault(name, set()).add(1)
     others = (event for event in network.events if event is not idle)
     return moves | {name: {1, -1} for event in others for name in event.assignments}
 

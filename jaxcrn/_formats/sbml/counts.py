@@ -102,7 +102,7 @@ class Counts:
                 draft.parameters[name] = float(compute(value, {}))
             elif name in symbols.targets:
                 draft.rules[name] = self._settable(name, value)
-            elif name in symbols.globals or value.symbols:
+            elif name in symbols.globals or value.symbols or value.is_random:
                 draft.rules[name] = value
             else:
                 self._meanings[name] = value
@@ -127,7 +127,8 @@ class Counts:
             if name in symbols.rules:
                 continue
             given = None if name in symbols.assignments else symbols.declared_amount(name)
-            draft.starts[name] = substitute(given or multiply(symbol(name), volume), self._initial)
+            start = substitute(given or multiply(symbol(name), volume), self._initial)
+            draft.starts[name] = _without_unit_divisors(start)
             self._require_values(draft.starts[name])
             if species.getBoundaryCondition() or species.getConstant():
                 draft.fixed.append(name)

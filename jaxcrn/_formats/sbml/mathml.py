@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from decimal import Context, Decimal
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 import libsbml
 
 from jaxcrn._errors import ModelError
+from jaxcrn._symbolic.distributions import renumbered
 from jaxcrn._symbolic.expression import (
     ONE,
     TIME,
@@ -24,6 +25,7 @@ from jaxcrn._symbolic.expression import (
     symbol,
 )
 from jaxcrn._symbolic.operators import all_of, call
+from jaxcrn._symbolic.parser import parse
 from jaxcrn._text import counted
 
 _AVOGADRO = 6.02214179e23  # the value that SBML Level 3 fixes
@@ -84,6 +86,23 @@ _OPERATORS: dict[str, Callable[..., Expr]] = {
 }
 _BY_TYPE = {getattr(libsbml, f"AST_{kind}"): build for kind, build in _OPERATORS.items()}
 
+# The draws of the package `distrib`, in the arguments a and b.
+_DRAWS = {
+    "NORMAL": "normal(a, b)",
+    "LOGNORMAL": "lognormal(a, b)",
+    "UNIFORM": "uniform(a, b)",
+    "GAMMA": "gamma(a, b)",
+    "EXPONENTIAL": "exponential(a)",
+    "POISSON": "poisson(a)",
+    "BINOMIAL": "binomial(a, b)",
+    "BERNOULLI": "binomial(1, a)",
+    "CHISQUARE": "gamma(a/2, 2)",
+    "RAYLEIGH": "a*sqrt(gamma(1, 2))",
+    "LAPLACE": "a + b*(exponential(1) - exponential(1))",
+    "CAUCHY": "a + b*normal(0, 1)/normal(0, 1)",
+}
+_DRAW_BY_TYPE = {getattr(libsbml, f"AST_DISTRIB_FUNCTION_{k}"): parse(x) for k, x in _DRAWS.items()}
+
 
 class MathReader:
     """Writes out the calls to a model's function definitions."""
@@ -92,6 +111,7 @@ class MathReader:
         self._definitions = definitions
         self._bodies: dict[str, Expr] = {}
         self._open: list[str] = []
+        self._serials = count()
 
     def read(self, root: Any) -> Expr:
         if root is None:
@@ -126,12 +146,27 @@ class MathReader:
                 "intermediate species, or for a function of time alone, subtract it from time."
             )
         name = node.getName() or node.getOperatorName() or "this operator"
+        if kind in _DRAW_BY_TYPE:
+            return self._draw(name, _DRAW_BY_TYPE[kind], args)
         if kind not in _BY_TYPE:
             raise ModelError(f"'{name}' is not supported in a formula")
         try:
             return _BY_TYPE[kind](*args)
         except (TypeError, IndexError):
             raise ModelError(f"'{name}' cannot take {counted(len(args), 'argument')}") from None
+
+    def _draw(self, name: str, template: Expr, args: list[Expr]) -> Expr:
+        wanted = len(template.symbols)
+        if len(args) == wanted + 2:
+            raise ModelError(
+                f"'{name}' is cut off at two limits, which is not supported. Leave them out, or "
+                "use a distribution with the range that you need, such as lognormal or gamma."
+            )
+        if len(args) != wanted:
+            raise ModelError(f"'{name}' cannot take {counted(len(args), 'argument')}")
+        if template.op == "poisson" and args[0].op == "gamma" and args[0].args[0] == ONE:
+            template, args = parse("geometric(a)"), [args[0].args[1]]  # the same, and in one draw
+        return substitute(renumbered(template, self._serials), dict(zip("ab", args, strict=False)))
 
     def _call(self, name: str, args: list[Expr]) -> Expr:
         if name not in self._definitions:
@@ -147,11 +182,15 @@ class MathReader:
             # Older tools mark a random draw or a derivative so, and give a stand-in as the body.
             note = definition.getAnnotationString()
             if "sbml.org/annotations/distribution" in note or "wiki/Derivative" in note:
-                raise ModelError(f"the function '{name}' is a random draw or a rate of change")
+                raise ModelError(
+                    f"the function '{name}' is marked as a random draw or a rate of change. "
+                    "Write a draw with the package distrib, as Antimony does."
+                )
             self._open.append(name)
             self._bodies[name] = self.read(definition.getBody())
             self._open.pop()
-        return substitute(self._bodies[name], dict(zip(names, args, strict=True)))
+        body = renumbered(self._bodies[name], self._serials)  # each call draws afresh
+        return substitute(body, dict(zip(names, args, strict=True)))
 
 
 def _children(node: Any) -> list[Any]:

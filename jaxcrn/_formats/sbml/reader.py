@@ -15,7 +15,8 @@ from jaxcrn._formats.sbml.units import omitted_volumes, review_units
 from jaxcrn._model.event import Event
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
-from jaxcrn._symbolic.expression import ONE, ZERO, Expr, multiply, number, symbol
+from jaxcrn._symbolic.distributions import DISCRETE
+from jaxcrn._symbolic.expression import ONE, ZERO, Expr, add, multiply, number, symbol
 from jaxcrn._symbolic.operators import call
 from jaxcrn._symbolic.signs import Ranges
 from jaxcrn._text import quoted
@@ -39,6 +40,7 @@ class _Reader:
         self.model = model
         self.draft = Draft(options, model.getName() or model.getId().strip("_") or None)
         self.symbols = Symbols(model)
+        self.bursts: dict[str, dict[str, Expr]] = {}  # by reaction, the products of random number
 
     def read(self) -> Draft:
         draft = self.draft
@@ -66,9 +68,11 @@ class _Reader:
             with located(f"reaction '{name}'"):
                 law = multiply(volumes.get(name, ONE), self.symbols.laws[name])
                 law = self._as_mass_action(name, sides, draft.in_molecules(counts.of(law)), scope)
-                self._add_reaction(name, sides, law, scope, ranges)
+                bursts = {key: counts.of(size) for key, size in self.bursts.get(name, {}).items()}
+                self._add_reaction(name, sides, bursts, law, scope, ranges)
 
-        self._note_assumptions({name for _, products in equations.values() for name in products})
+        made: list[Any] = [*(products for _, products in equations.values()), *self.bursts.values()]
+        self._note_assumptions({name for products in made for name in products})
         review_units(self.model, self.symbols, draft)
         if self.model.getNumConstraints():
             draft.warn("the model's constraints are left out: they are not checked")
@@ -102,9 +106,16 @@ class _Reader:
                 raise unknown_name("species", name, self.symbols.species)
             species = self.symbols.species[name]
             with located(f"the stoichiometry of '{name}'"):
-                amount = self.symbols.constant(self._stoichiometry(reference))
+                formula = self._stoichiometry(reference)
                 if factor := species.getConversionFactor() or self.model.getConversionFactor():
-                    amount *= self.symbols.constant(symbol(factor))
+                    formula = multiply(formula, symbol(factor))
+                if self.symbols.is_random(formula):
+                    if side == 0 or name in self.symbols.rules:
+                        raise ModelError("it is random, which only that of a product can be")
+                    bursts = self.bursts.setdefault(reaction.getId(), {})
+                    bursts[name] = add(bursts.get(name, ZERO), formula)
+                    continue
+                amount = self.symbols.constant(formula)
                 inert = species.getBoundaryCondition() or species.getConstant()
                 whole = math.isfinite(amount) and abs(amount - round(amount)) <= 1e-9
                 if not whole and not inert:
@@ -119,6 +130,8 @@ class _Reader:
         return dict(sides[0]), dict(sides[1])
 
     def _stoichiometry(self, reference: Any) -> Expr:
+        if reference.getId() in self.symbols.bursts:
+            return self.symbols.bursts[reference.getId()]
         if reference.getId() in self.symbols.references:
             return symbol(reference.getId())
         if reference.isSetStoichiometryMath():
@@ -180,7 +193,13 @@ class _Reader:
         return law
 
     def _add_reaction(
-        self, name: str, sides: _Sides, law: Expr, scope: Scope, ranges: Ranges
+        self,
+        name: str,
+        sides: _Sides,
+        bursts: dict[str, Expr],
+        law: Expr,
+        scope: Scope,
+        ranges: Ranges,
     ) -> None:
         draft = self.draft
         propensities = unturned = law, ZERO
@@ -189,8 +208,11 @@ class _Reader:
             change.subtract(sides[0])
             propensities, unturned = directions(scope.expand(law), change, ranges, draft)
         if propensities[1] == ZERO:
-            draft.reactions.append(Reaction(sides, propensity=law, name=name))
+            made = {key: add(number(sides[1].get(key, 0)), size) for key, size in bursts.items()}
+            draft.reactions.append(Reaction((sides[0], sides[1] | made), propensity=law, name=name))
             return
+        if bursts:
+            raise ModelError("a burst cannot run backward: make the reaction one-way")
         if propensities == unturned:
             draft.note("split the reversible reaction {} into its two directions", name)
         else:
@@ -218,7 +240,8 @@ class _Reader:
                 values.update(counts.writes(name, formula))
                 continue
             count = counts.of(draft.in_molecules(multiply(formula, self.symbols.volume(name))))
-            if count.op != "number" or count.value != round(count.value, 0):
+            is_whole = count.op == "number" and count.value == round(count.value, 0)
+            if not (is_whole or count.op in DISCRETE):
                 count = call("round", count)
                 draft.note("events round what they assign to {}", name)
             values[name] = count

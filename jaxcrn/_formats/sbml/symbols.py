@@ -31,6 +31,8 @@ class Symbols:
         laws, rules, assignments: Kinetic laws, assignment rules and initial assignments.
         values, locals: Of global parameters, and of local ones as `reaction.parameter`.
         targets: What events set.
+        bursts: The stoichiometries whose rules make a fresh draw at each firing.
+        draws: New parameters, which hold a draw that several starting values share.
         initial: Every symbol but a free parameter at time 0, as a formula of those.
         baked: The parameters that `constant` has turned into numbers.
         assumed: The symbols that have no value, and so are taken to be 0 if species, or else 1.
@@ -60,15 +62,51 @@ class Symbols:
         self.values = {n: p.getValue() for n, p in self.globals.items() if p.isSetValue()}
         # An assignment of a plain number, as Antimony makes of `k = 1/2`, is only a value.
         for name, formula in list(self.assignments.items()):
-            if name in self.globals and not formula.symbols:
+            if name in self.globals and not (formula.symbols or formula.is_random):
                 self.values[name] = float(compute(self.assignments.pop(name), {}))
 
         events = model.getListOfEvents()
         self.targets = {a.getVariable() for e in events for a in e.getListOfEventAssignments()}
         self.assumed: set[str] = set()
+        self.bursts = self._take_bursts()
         self._integrate()
+        self.draws = self._name_draws()
         self.initial = self.initial_values(kept=())
         self.baked: set[str] = set()
+
+    def _take_bursts(self) -> dict[str, Expr]:
+        """Any other rule would draw at every instant, which has no meaning."""
+        bursts = {name: rule for name, rule in self.rules.items() if rule.is_random}
+        formulas = (*self.laws.values(), *self.rules.values(), *self.assignments.values())
+        read = set().union(*(formula.symbols for formula in formulas))
+        for name in bursts:
+            if name not in self.references or name in read or name in self.integrated:
+                raise ModelError(
+                    f"the rule for '{name}' makes a random draw, and a rule holds at all times. "
+                    "Draw once with an initial assignment, or now and then with an event."
+                )
+            del self.rules[name], self.references[name]
+            self.known.remove(name)
+        return bursts
+
+    def _name_draws(self) -> list[str]:
+        """Starting values are written out in each other, which would repeat a draw in them."""
+        read = set().union(*map(self.sources, self.assignments.values()))
+        names = []
+        for name, formula in list(self.assignments.items()):
+            keeps_its_name = name in self.globals and name not in self.targets
+            is_unshared = name in self.species and name not in read
+            if formula.is_random and not (keeps_its_name or is_unshared):
+                names.append(f"{name}.draw")
+                self.assignments |= {name: symbol(names[-1]), names[-1]: formula}
+                self.globals[names[-1]] = None
+                self.known.add(names[-1])
+        return names
+
+    def is_random(self, formula: Expr) -> bool:
+        """Whether it makes a draw, or is made of a value that was drawn."""
+        parts = _reached(formula, self.rules, self.assignments)
+        return any(part.is_random for part in parts)
 
     def _integrate(self) -> None:
         """Each rate rule becomes an assignment rule, with a new parameter for its start."""

@@ -69,7 +69,7 @@ def _molecules_in_unit(model: Any, species: Any) -> float | None:
 def _has_size_1(compartment: str, symbols: Symbols) -> bool:
     size = symbols.initial[compartment]
     is_known = not symbols.varies(symbol(compartment)) and size.symbols <= symbols.free.keys()
-    return is_known and compute(size, symbols.free) == 1
+    return is_known and not size.is_random and compute(size, symbols.free) == 1
 
 
 def _is_one(molecules: float | None) -> bool:
