@@ -273,7 +273,9 @@ class _Module:
         spills = int(re.findall(r"(\d+) bytes spill stores", log)[0])
         lines = _longest_loop(source.partition(entry)[2].partition("\n}")[0])
         # LLVM may have written several steps out, which their random words show.
-        shifts = sum(op.kind == "shift-right-logical" for op in self.bodies[reduction.calls("to_apply")])
+        shifts = sum(
+            op.kind == "shift-right-logical" for op in self.bodies[reduction.calls("to_apply")]
+        )
         copies = max(round(sum("shf.l" in line for line in lines) / max(shifts, _ROTATIONS)), 1)
         doubles = sum(bool(re.match(r"(?!mov|selp|ld|st)\S*\.f64", line)) for line in lines)
         return block._replace(

@@ -26,6 +26,7 @@ class Halt(IntEnum):
     BAD_EVENT = -5 << LEG_BITS
     TOO_LONG = -6 << LEG_BITS
     TOO_LARGE = -7 << LEG_BITS
+    INCOMPLETE = -8 << LEG_BITS  # no lane's: the batch needs a part that its kernel left out
 
 
 def is_fault(move: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcrn._arrays import choose, namespace
 from jaxcrn._engine.jobs import Inputs, Jobs
+from jaxcrn._engine.lane import Halt
 
 
 class Fault(NamedTuple):
@@ -49,6 +50,11 @@ class Report(NamedTuple):
     @property
     def failed(self) -> Array:
         return self.fault.halt != 0
+
+    def incomplete_if(self, test: Array) -> "Report":
+        """Asks the launcher to run the batch again, with the kernel's `in_full` form."""
+        halt = namespace(test).where(test & ~self.failed, Halt.INCOMPLETE, self.fault.halt)
+        return self._replace(fault=self.fault._replace(halt=halt.astype(np.int32)))
 
     def then(self, later: "Report") -> "Report":
         """Of both runs together."""

@@ -7,7 +7,7 @@ see.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -113,8 +113,9 @@ def searching(method: Guided, study: Study) -> Iterator["Search"]:
 def plan_from(method: Guided, search: "Search") -> Plan:
     """With the best guide so far."""
     study = search.study
-    sampler, guide, *_ = search.best
+    sampler, guide, _, has_pairs = search.best
     on_host = study.problem.target.is_cpu and study.launcher.devices == 1
+    sampler = replace(sampler, defers_pairs=not (on_host or study.is_traced or has_pairs))
     return Plan(method, sampler.placed(on_host and not study.is_traced), guide, search.trial)
 
 

@@ -15,8 +15,8 @@ from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._estimators.auto import Auto
 from jaxcrn._fitting.space import Space
-from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._runtime.batches import Sizes, Span
+from jaxcrn._runtime.compiling import our_settings
 from jaxcrn._sampling.method import Method, Plan, Solution, retuned
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.problem import Problem

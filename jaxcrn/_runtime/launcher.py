@@ -57,6 +57,7 @@ class Launcher:
         self.workers = self.devices * self.threads
         # On an accelerator, one batch runs while the results of another are being fetched.
         self._in_parallel = self.threads if target.is_cpu else 2
+        self._in_full: dict[Hashable, Hashable] = {}  # for kernels that proved to need more
         self._rooms = Rooms(target, self.devices)
         self._limit = min(int(inputs.max_steps), _FIRST_LIMIT)
 
@@ -134,12 +135,15 @@ class Launcher:
         flights: deque[_Flight] = deque()
 
         def launch(group: list) -> _Flight:
-            bound = self._bind(kernel, static, shared, group, devices)
+            bound = self._bind(kernel, self._in_full.get(static, static), shared, group, devices)
             outcomes = threads.submit(_execute, *bound, len(group), devices)
             return _Flight(group, self._limit, outcomes)
 
         def has_passed(flight: _Flight) -> bool:
-            reports = (report for _, report in flight.outcomes.result())
+            reports = [report for _, report in flight.outcomes.result()]
+            if any(report.fault.halt == Halt.INCOMPLETE for report in reports):
+                self._in_full[static] = static.in_full()  # type: ignore[attr-defined]
+                return False
             return all(self._passes(report.fault, flight.limit) for report in reports)
 
         blas = ExitStack()

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxcrn._arrays import namespace
 from jaxcrn._engine import pool, random
 from jaxcrn._engine.jobs import Inputs, Jobs
-from jaxcrn._engine.program import Program, Target
+from jaxcrn._engine.program import Program
 from jaxcrn._engine.report import Report
 from jaxcrn._errors import ModelError, SimulationError
 from jaxcrn._kinetics.formulas import evaluate
@@ -107,7 +107,9 @@ class Watch:
         resets = tuple(r for r in dynamics.resets if any(e in entries for e, _ in r.assignments))
         lines = {entry for i in dynamics.integrals for entry in (i.offset, i.slope)}
         dynamics = replace(dynamics, laws=laws, resets=resets)
-        problem = replace(problem, dynamics=dynamics, target=replace(problem.target, real=np.float64))
+        problem = replace(
+            problem, dynamics=dynamics, target=replace(problem.target, real=np.float64)
+        )
         return Watch(problem, tuple(entry for entry in entries if entry not in lines))
 
     def features(self, states: Array, theta: Array, times: Array) -> Array:

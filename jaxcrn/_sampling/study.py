@@ -100,7 +100,9 @@ class Study:
         """The statistics of samples `first` up to `last`, in order, at `most` in a batch."""
         sizes = Sizes(sampler.least, most, sampler.capacity)
         shared = self._shared(tuning, stream)
-        for _, moments in self.launcher.sample(summarise, sampler, shared, range(first, last), sizes):
+        for _, moments in self.launcher.sample(
+            summarise, sampler, shared, range(first, last), sizes
+        ):
             yield moments
 
     def _shared(self, tuning: Any, stream: Stream) -> Any:

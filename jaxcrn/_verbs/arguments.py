@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Target
-from jaxcrn._runtime.devices import hint_at_unused_gpu
 from jaxcrn._errors import ModelError, located, unknown_name
 from jaxcrn._model.dynamics import entry_names
 from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Before, Steady
 from jaxcrn._model.values import real_array
+from jaxcrn._runtime.devices import hint_at_unused_gpu
 from jaxcrn._symbolic.expression import Expr, number
 from jaxcrn._symbolic.parser import as_expr
 

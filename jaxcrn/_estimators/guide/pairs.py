@@ -49,13 +49,19 @@ def sample(
     keys: Any,
     live: Any,
     order: int,
+    defer: bool = False,
 ) -> tuple[list[Any], Report]:
-    """Like `residual.weigh`, and with the pairs that the `live` paths need."""
+    """Like `residual.weigh`, and with the pairs that the `live` paths need.
+
+    With `defer` it runs none, and reports that it is incomplete if any is needed.
+    """
     orders = residual.weigh(form, guide, inputs, paths, order)
     if order == 0 or not form.problem.moves_paths:
         return orders, Report.empty(inputs)
     branch = _Branch(form, guide, inputs, paths, keys, order)
     wanted = live & (branch.weight != 0) & (branch.visit.weight != 0)
+    if defer:
+        return orders, Report.empty(inputs).incomplete_if(wanted.any())
 
     def with_pairs() -> tuple[list[Any], Report]:
         terms, report = branch.follow(wanted)

@@ -44,6 +44,8 @@ class GuidedSampler(Sampler):
     Attributes:
         pieces, junctions: How many of each its mesh reads.
         pilot: How many paths a fitted guide is fitted to.
+        defers_pairs: Whether its kernel leaves out coupled pairs until some path needs one. They
+            take two thirds of the time to compile, and many networks never do.
     """
 
     form: Form
@@ -51,6 +53,7 @@ class GuidedSampler(Sampler):
     junctions: int
     pilot: int = 0
     on_host: bool = True
+    defers_pairs: bool = False
 
     rounding = 1e-11
 
@@ -86,6 +89,9 @@ class GuidedSampler(Sampler):
     def placed(self, on_host: bool) -> "GuidedSampler":
         return replace(self, on_host=on_host)
 
+    def in_full(self) -> "GuidedSampler":
+        return replace(self, defers_pairs=False)
+
     def draw(self, tuning: Guide, inputs: Inputs, keys: Any, count: Any) -> Draw:
         keys = keys[:count] if namespace(keys) is np else keys
         tuning = tuning._replace(mesh=tuning.mesh.spanning(inputs))
@@ -98,7 +104,9 @@ class GuidedSampler(Sampler):
         xp = namespace(keys)
         problem = self.problem
         live = xp.arange(len(keys)) < count
-        found, report = pairs.sample(self.form, guide, inputs, paths, keys, live, problem.order)
+        found, report = pairs.sample(
+            self.form, guide, inputs, paths, keys, live, problem.order, self.defers_pairs
+        )
         finals = readings.at_outputs(inputs, guide.mesh, paths)
         observed = observations(problem, inputs.theta, finals, inputs.times[:, None]).T
         last = paths.junctions.record[:, -1]

@@ -25,8 +25,8 @@ from jaxcrn._estimators.guide.form import frame_of
 from jaxcrn._estimators.guide.ladder import Ladder, Settings
 from jaxcrn._estimators.guide.pointwise import Propensities, observations, prepare, propensities
 from jaxcrn._estimators.guide.sampler import tests_a_count
-from jaxcrn._runtime.compiling import staged
 from jaxcrn._runtime.batches import Span
+from jaxcrn._runtime.compiling import staged
 from jaxcrn._sampling.method import Method, Plan, Trial, best_size, trial_of
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.problem import Problem
