@@ -127,12 +127,11 @@ def measure(
     seconds: float = 2.0,
     seed: int = 0,
     progress: bool | None = None,
-    **limits: Any,
 ) -> Benchmark:
     """Runs the checks, and times ever larger calls on the network until one nears `seconds`."""
     if not 0 < seconds < math.inf:
         raise ModelError(f"--seconds must be a positive number, not {seconds:g}")
-    run: dict[str, Any] = {"seed": seed, "progress": False, **limits}
+    run: dict[str, Any] = {"seed": seed, "progress": False}
     observe = observe or f"`{list(network.species)[-1]}`"
     with Progress(progress, "benchmark") as bar, warnings.catch_warnings():
         # The smallest calls are too small for a sound error bar, which is of no use here.
