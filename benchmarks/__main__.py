@@ -8,6 +8,7 @@ from importlib import import_module
 NAMES = (
     "speed",
     "scaling",
+    "compiled",
     "accuracy",
     "published",
     "correctness",

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxcrn
-from jaxcrn._cli import cache
+from jaxcrn._cli import benchmark, cache
 from jaxcrn._cli.parser import Status
 from jaxcrn._errors import Interrupted, ModelError, unknown_name
 from jaxcrn._files import check_writable, replacing
@@ -38,7 +38,9 @@ def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
         return Status.DONE
 
     cache.enable()
-    compute = {"simulate": _simulate, "fit": _fit}.get(options.command, _estimate)
+    compute = {"simulate": _simulate, "fit": _fit, "benchmark": _benchmark}.get(
+        options.command, _estimate
+    )
     status = Status.DONE
     try:
         result = compute(network, options)
@@ -52,7 +54,7 @@ def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
         print(f"jaxcrn: wrote {options.output}", file=sys.stderr)
     if picture:
         _draw(result, picture)
-    return status
+    return status if getattr(result, "passed", True) else Status.FAILED_CHECK
 
 
 def _load(options: Namespace) -> Network:
@@ -197,6 +199,11 @@ def _fit(network: Network, options: Namespace) -> Any:
     of_table = "decimal", "encoding", "sheet"
     given = _given(options, "wrt", "method", "timeout", "max_iterations", *of_table)
     return jaxcrn.fit(network, options.data, bounds=bounds, **given)
+
+
+def _benchmark(network: Network, options: Namespace) -> Any:
+    given = _given(options, "end", "observe", "wrt", "method", "seconds")
+    return benchmark.measure(network, Path(options.model).name, **given)
 
 
 def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:

@@ -18,6 +18,7 @@ _EXAMPLES = {
     "gradient": "jaxcrn gradient gene --observe P --time 30 --scale log",
     "hessian": "jaxcrn hessian model.xml --observe P --time 30 --wrt km,gm",
     "fit": "jaxcrn fit model.xml counts.csv --wrt km,gm",
+    "benchmark": "jaxcrn benchmark --plot speed.png",
 }
 
 
@@ -25,6 +26,7 @@ class Status(IntEnum):
     """Exit statuses. The last two are what a shell reports for those signals."""
 
     DONE = 0
+    FAILED_CHECK = 1
     MISTAKE = 2
     INTERRUPTED = 130
     BROKEN_PIPE = 141
@@ -100,11 +102,15 @@ def build_parser() -> Parser:
         dest="command", title="commands", metavar="COMMAND", prog="jaxcrn"
     )
 
-    def command(name: str, purpose: str, needs: str = "") -> argparse.ArgumentParser:
+    def command(
+        name: str, purpose: str, needs: str = "", default: str = ""
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=purpose,
-            usage=" ".join(["%(prog)s MODEL", *needs.split(), "[options]"]),
+            usage=" ".join(
+                ["%(prog)s", "[MODEL]" if default else "MODEL", *needs.split(), "[options]"]
+            ),
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=f"example:\n  {_EXAMPLES[name]}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -113,7 +119,9 @@ def build_parser() -> Parser:
         model = (
             "an SBML, Antimony, BioNetGen or .omex file, or an example: gene, toggle, sir, dimer"
         )
-        sub.add_argument("model", metavar="MODEL", help=model)
+        optional: Any = {"nargs": "?", "default": default} if default else {}
+        model += f" (default: {default})" if default else ""
+        sub.add_argument("model", metavar="MODEL", help=model, **optional)
         return sub
 
     observed = "--observe FORMULA --time T"
@@ -123,7 +131,20 @@ def build_parser() -> Parser:
     _estimate(command("gradient", "estimate the gradient of an expected value", observed))
     _estimate(command("hessian", "estimate the Hessian of an expected value", observed))
     _fit(command("fit", "fit parameters to measured means or single cells", "DATA"))
+    _benchmark(command("benchmark", "check this machine's device, and time it", default="gene"))
     return parser
+
+
+def _benchmark(parser: argparse.ArgumentParser) -> None:
+    add = _Flags(parser, "what to time").add
+    add("--time T", "the end (default: that of some hundreds of firings)", type=number, dest="end")
+    add("--observe FORMULA", "what the Hessian is of (default: the last species)")
+    add("--wrt A,B", "the parameters to differentiate in (default: all)", action="append")
+    add("--method M", "the method of the Hessian (default: tree)")
+    add("--seconds S", "about the longest that one call may take (default: 2)", type=number)
+    add("--seed N", "of the checks and the timed calls (default: 0)", type=int)
+    _model_flags(parser)
+    _output_flags(parser)
 
 
 def _info(parser: argparse.ArgumentParser) -> None:
