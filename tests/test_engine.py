@@ -14,7 +14,7 @@ from jaxcrn._engine.factored import Factored
 from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.program import Program, Target
 from jaxcrn._engine.report import Report
-from jaxcrn._runtime.launcher import spans
+from jaxcrn._runtime.batches import spans
 from jaxcrn._sampling.moments import Moments
 from tests.helpers import BIRTH_DEATH, assert_mean, assert_within, network
 
@@ -39,7 +39,7 @@ def test_samples_past_two_to_the_32_have_keys_of_their_own():
     numbers = np.uint64([0, 1, 2**32, 2**32 + 1])
     keys = [*random.branch(np.uint64(5), numbers), *random.threefry(np.uint64(5), numbers)]
     assert len(set(map(int, keys))) == 8
-    assert [int(first) for first, _ in spans(2**32 - 2, 2**32 + 2, 2, 1, 1)] == [2**32 - 2, 2**32]
+    assert [int(span.first) for span in spans(2**32 - 2, 2**32 + 2, 2, 1, 1)] == [2**32 - 2, 2**32]
 
 
 def test_the_waiting_time_is_a_logarithm_to_rounding():
@@ -100,7 +100,9 @@ def test_merged_moments_are_those_of_the_whole(values, cut):
 
 def test_an_accelerators_way_of_serving_lanes_gives_the_same_paths():
     def run(platform):
-        program = Program(BIRTH_DEATH._dynamics, Target(platform), legs=2, merges=True)
+        program = Program(
+            BIRTH_DEATH._dynamics, Target(platform, multiprocessors=1), legs=2, merges=True
+        )
         keys = random.branch(np.uint64(1), jnp.arange(20_000))
         states = jnp.array([[[4.0], [3.0]]])
         theta = jnp.asarray(BIRTH_DEATH._theta)[None, None]

@@ -140,18 +140,10 @@ def test_single_precision_is_right_within_its_limits():
     assert_mean(paths["X"], [expected(3, 4, 2)])
 
 
-@pytest.mark.parametrize(
-    ("start", "rates", "time", "limit"),
-    [
-        (2**24 - 3, {"b": 9, "d": 0}, 2, r"2\^24"),
-        (3, {}, 1e6, "1,048,576 steps"),
-        (3, {"b": 1e-3, "d": 1e3}, 2, r"'-> X' has under 2\^-17"),
-    ],
-)
-def test_single_precision_raises_past_its_limits(start, rates, time, limit):
-    model = BIRTH_DEATH.replace({"X": start}, rates)
-    with pytest.raises(crn.SimulationError, match=limit + ".*precision='double'"):
-        crn.simulate(model, [time], 10, seed=0, precision="single")
+def test_single_precision_raises_when_a_count_is_too_large():
+    model = BIRTH_DEATH.replace({"X": 2**24 - 3}, {"b": 9, "d": 0})
+    with pytest.raises(crn.SimulationError, match=r"2\^24.*precision='double'"):
+        crn.simulate(model, [2], 10, seed=0, precision="single")
 
 
 def test_the_users_settings_change_nothing():

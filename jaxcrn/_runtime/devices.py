@@ -23,11 +23,14 @@ def device_name() -> str:
 @cache
 def hint_at_unused_gpu() -> None:
     """Logs one line, once, if the machine has an NVIDIA card and JAX was not told to ignore it."""
-    on_purpose = getattr(jax.config, "jax_platforms", None) == "cpu"
-    on_purpose |= os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     has_card = any(Path(sign).exists() for sign in _SIGNS_OF_A_CARD)
-    if has_card and not on_purpose and jax.default_backend() == "cpu":
+    if has_card and not _chose_the_cpu() and jax.default_backend() == "cpu":
         logging.getLogger("jaxcrn").warning(
             "jaxcrn: JAX cannot see this machine's NVIDIA GPU, so the CPU is used. "
             'To use the GPU: pip install "jax[cuda12]"'
         )
+
+
+def _chose_the_cpu() -> bool:
+    hides_cards = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return hides_cards or getattr(jax.config, "jax_platforms", None) == "cpu"

@@ -147,9 +147,8 @@ class _Run:
             with waves.together():
                 storage.write_index(path, parts, self.header)
         theta = self.starts.theta
-        return self._paths(
-            header, whole, theta[mine.start : mine.stop] if theta[1:].size else theta
-        )
+        theta = theta if len(theta) == 1 else theta[mine.start : mine.stop]
+        return self._paths(header, whole, theta)
 
     def log(self, events: np.ndarray) -> Firings:
         """Runs the same paths again, now that it is known where each one's firings go."""
