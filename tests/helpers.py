@@ -61,7 +61,8 @@ def assert_orders(estimate, exact, precision, **bounds):
     for order in range(estimate.order + 1):
         part = getattr(estimate, ("mean", "gradient")[order]) if order < 2 else estimate
         assert_within(part.value, part.stderr, exact[order], **bounds)
-    assert np.linalg.norm(estimate.stderr) <= precision * np.linalg.norm(exact[estimate.order])
+    error = np.linalg.norm(estimate.stderr) / np.linalg.norm(exact[estimate.order])
+    assert error <= precision, f"an error of {error:.2g} is too large to tell"
 
 
 def derivatives_of(formula, *values, order=2):
@@ -77,7 +78,7 @@ def derivatives_of(formula, *values, order=2):
 
 
 def sampled(method, samples):
-    """The options that run a method. Differences take a step whose bias is far under their noise."""
+    """The options that run a method. The step of differences has far less bias than noise."""
     if method == "exact":
         return {"method": method}
     method = crn.FiniteDifference(0.1) if method == "finite-difference" else method

@@ -131,6 +131,7 @@ def test_every_method_differentiates_through_draws(method):
         )
     )
     samples = {"tree": 30_000, "poisson-path": 8_000, "finite-difference": 20_000}
+    samples["guided"] = 20_000
     found = crn.hessian(model, "X", 1.5, wrt=names, **sampled(method, samples.get(method, 150_000)))
     precision = 0.5 if method == "finite-difference" else 0.1
     assert_orders(found, derivatives_of(cell_mean, *values), precision)

@@ -47,7 +47,7 @@ def dosed_means(c, d, t1):
 @few_samples
 @pytest.mark.parametrize("method", slow_but(EVERY_METHOD, "guided", "exact"))
 def test_every_method_differentiates_whole_paths_in_rates_and_in_times(method):
-    samples = {"tree": 20_000, "poisson-path": 6_000, "finite-difference": 100_000}
+    samples = {"tree": 20_000, "poisson-path": 6_000, "guided": 4000}
     found = crn.hessian(DOSED, FORMULAS, 2, **sampled(method, samples.get(method, 100_000)))
     precision = 0.5 if method == "finite-difference" else 0.05
     assert_orders(found, derivatives_of(dosed_means, 0.8, 0.5, 0.7), precision)
@@ -71,7 +71,7 @@ def test_they_combine_in_any_formula_which_the_exact_method_may_refuse():
 
 
 @few_samples
-@pytest.mark.parametrize("method", slow_but(["likelihood-ratio", "tree", "exact"], "exact"))
+@pytest.mark.parametrize("method", slow_but(["guided", "exact"], "exact"))
 def test_a_period_a_first_time_and_a_corner_have_derivatives_at_several_times(method):
     model = network(
         {"X": 0, "Y": 0},
@@ -87,9 +87,8 @@ def test_a_period_a_first_time_and_a_corner_have_derivatives_at_several_times(me
 
         return [at(1.5, 2), at(2.3, 3)]
 
-    samples = 20_000 if method == "tree" else 10**6
-    found = crn.hessian(model, ["X", "Y"], [1.5, 2.3], **sampled(method, samples))
-    assert_orders(found, derivatives_of(means, 0.8, 0.3, 0.6), 0.1)
+    found = crn.hessian(model, ["X", "Y"], [1.5, 2.3], **sampled(method, 2000))
+    assert_orders(found, derivatives_of(means, 0.8, 0.3, 0.6), 0.01)
 
 
 @pytest.mark.slow

@@ -107,7 +107,9 @@ def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Sol
     search.improve(most=0)
     # Each output needs a guide of its own, where the other methods share nearly all their work.
     has_many_outputs = problem.times * problem.columns >= _MANY_OUTPUTS
-    if has_many_outputs and problem.moves_paths and not study.is_traced:
+    # No guide foresees a random event, where coupled pairs may share its draws.
+    has_draws = any(reset.is_random for reset in problem.dynamics.resets)
+    if (has_many_outputs or has_draws) and problem.moves_paths and not study.is_traced:
         search.improve(most=_COMPILING)
         rival = _unguided(study, search.work) if search.work > 4 * _COMPILING else None
     other = _work(study, rival)

@@ -15,9 +15,12 @@ import numpy as np
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._estimators.guide import readings
 from jaxcrn._estimators.guide.form import SHAPES
+from jaxcrn._model import burst_moments
+from jaxcrn._model.weights import is_rough_in
 from jaxcrn._runtime.threads import single_threaded_blas
 from jaxcrn._sampling.method import Estimator, Plan
 from jaxcrn._sampling.plain import PlainSampler
+from jaxcrn._sampling.preparation import for_guide, set_baselines
 from jaxcrn._sampling.study import Study
 
 if TYPE_CHECKING:
@@ -58,12 +61,18 @@ class Guided(Estimator):
         if self.shape is not None and self.shape not in SHAPES:
             raise unknown_name("shape", self.shape, SHAPES)
 
+    @property
+    def _may_be_polynomial(self) -> bool:
+        """Of a degree for which the moments of bursts are known."""
+        return self.shape in (None, "plain") and (self.degree or 1) <= burst_moments.DEGREE
+
     def identity(self) -> dict[str, str]:
         # The default was once 64. Samples from any guides may be pooled, so the two are alike.
         return super().identity() | {"functions": str(self.functions or 64)}
 
     def plan(self, study: Study) -> Plan:
         if not can_guide(study):
+            set_baselines(study)
             return Plan(self, PlainSampler(study.problem))
         return self._plan_derivatives(study)  # a guide lowers the noise of a plain mean too
 
@@ -89,13 +98,17 @@ def stationary_plan(method: Guided, study: Study) -> Plan | None:
         return None
     from jaxcrn._estimators.guide import ladder, stationary
 
+    guided = for_guide(study, method._may_be_polynomial)
     with single_threaded_blas(), np.errstate(all="ignore"):
-        return stationary.plan(method, study, ladder.Settings(**asdict(method), traced=False))
+        return stationary.plan(method, guided, ladder.Settings(**asdict(method), traced=False))
 
 
 @contextmanager
 def searching(method: Guided, study: Study) -> Iterator["Search"]:
     """The search for a guide, which `auto` weighs against other ways as it goes."""
+    # No polynomial follows a threshold, and so bursts are then left to the residual.
+    is_smooth = not is_rough_in(study.problem.observables, study.problem.dynamics.species)
+    study = for_guide(study, is_smooth and method._may_be_polynomial)
     readings.prepare(study.problem, study.inputs)
     # SciPy takes a while to import, which the kernel can use to compile.
     from jaxcrn._estimators.guide.ladder import Settings

@@ -9,6 +9,7 @@ ratio that this stands for. An integral brings the integrals of its integrand's 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 from jaxcrn._model.dynamics import Dynamics, Integral
 from jaxcrn._model.function import Function, parts_of, substituted
@@ -96,29 +97,34 @@ def _derivatives(formula: Expr, wrt: Sequence[str], order: int) -> Iterator[tupl
                 yield names, found
 
 
-def with_scores(dynamics: Dynamics, wrt: Sequence[str], order: int) -> tuple[Dynamics, Expr | None]:
-    """Dynamics that add up the scores of their draws, and the likelihood ratio, if there is one.
+class Scores(NamedTuple):
+    """Dynamics that add up the scores of their draws.
 
-    That has the value 1. Each event keeps sums of its own, as two may be waiting at once.
+    Attributes:
+        entries: Of the state, each after the names that its derivative is in.
+        ratio: The likelihood ratio that they stand for, whose value is 1.
     """
-    resets = []
-    logarithms = []
+
+    dynamics: Dynamics
+    entries: list[tuple[tuple[str, ...], int]]
+    ratio: Expr
+
+
+def with_scores(dynamics: Dynamics, wrt: Sequence[str], order: int) -> Scores:
+    """Each event keeps sums of its own, as two may be waiting at once."""
+    resets, entries, logarithms = [], [], []
     for reset in dynamics.resets:
         draws = dict.fromkeys(d for _, value in reset.assignments for d in draws_in(value))
         moved = (d for d in draws if any(_reads(outside_draws(arg), wrt) for arg in d.args))
-        sums = {}
         for names, score in _derivatives(add(*map(log_density, moved)), wrt, order):
             entry = len(dynamics.state)
-            dynamics = dynamics.with_hidden(f"`score {entry}")
-            sums[names] = symbol(f"`score {entry}")
-            reset = replace(
-                reset, assignments=(*reset.assignments, (entry, add(sums[names], score)))
-            )
+            total = symbol(f"`score {entry}")
+            dynamics = dynamics.with_hidden(total.value)
+            reset = replace(reset, assignments=(*reset.assignments, (entry, add(total, score))))
+            entries.append((names, entry))
+            logarithms.append(taylor({names: total}))
         resets.append(reset)
-        logarithms.append(taylor(sums))
-    logarithm = add(*logarithms)
-    ratio = None if logarithm == ZERO else call("exp", logarithm)
-    return replace(dynamics, resets=tuple(resets)), ratio
+    return Scores(replace(dynamics, resets=tuple(resets)), entries, call("exp", add(*logarithms)))
 
 
 def _reads(formula: Expr, names: Collection[str]) -> bool:

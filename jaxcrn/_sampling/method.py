@@ -13,7 +13,7 @@ from jaxcrn._errors import ModelError
 from jaxcrn._sampling.allowance import fewest_samples
 from jaxcrn._sampling.moments import Moments
 from jaxcrn._sampling.plain import PlainSampler
-from jaxcrn._sampling.preparation import prepare
+from jaxcrn._sampling.preparation import prepare, set_baselines
 from jaxcrn._sampling.problem import Orders
 from jaxcrn._sampling.question import Question, padded
 from jaxcrn._sampling.sampler import Sampler
@@ -101,6 +101,7 @@ class Estimator(Method):
     """A method that draws samples. A new one need only say how it gets derivatives."""
 
     def plan(self, study: Study) -> Plan:
+        set_baselines(study)
         if not study.problem.moves_paths:
             return Plan(self, PlainSampler(study.problem))
         return self._plan_derivatives(study)
@@ -123,6 +124,8 @@ def planned(
 
 def retuned(study: Study, plan: Plan) -> Plan:
     """The plan with the tuning that its sampler's own pilot finds."""
+    if not plan.sampler.problem.draw_scores:
+        set_baselines(study)
     shared = plan.tuning, study.pilot_stream()
     sampler = plan.sampler.placed(on_host=True)
     return plan._replace(tuning=study.launcher.call(_retune, sampler, shared))

@@ -18,7 +18,7 @@ from jaxcrn._engine import random
 from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.report import Report
 from jaxcrn._kinetics.formulas import operations
-from jaxcrn._model import time_change, weights
+from jaxcrn._model import burst_moments, time_change, weights
 from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._model.function import scaled
 from jaxcrn._model.steady import Before, with_run_in
@@ -27,6 +27,7 @@ from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.question import Question, padded
 from jaxcrn._sampling.relaxation import Watch
+from jaxcrn._sampling.sampler import Sampler
 from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
 from jaxcrn._symbolic.expression import ONE, TIME, Expr, multiply, subtract, symbol
@@ -40,6 +41,8 @@ class Recast:
     """A problem that the estimators can take.
 
     Attributes:
+        for_guides: The same, with the scores of draws left for a guide to weigh its residual by.
+            If there are bursts, a second one has their moments, which only a polynomial can use.
         plain: Dynamics with the same paths, and nothing added for derivatives.
         timed, moving: The instants that parameters move, and the dynamics that they are of.
         baselines: How many entries at the end of θ hold the output times and then, for each time
@@ -47,6 +50,7 @@ class Recast:
     """
 
     problem: Problem
+    for_guides: list[Problem]
     plain: Dynamics
     timed: Dynamics
     moving: list[Expr]
@@ -87,15 +91,20 @@ def recast(problem: Problem, before: Before | None, perturbs: bool) -> Recast:
         dynamics = time_change.time_changed(dynamics, moving)
     arguments = wrt, problem.order
     dynamics, observables = weights.with_differentiated_integrals(dynamics, observables, *arguments)
-    dynamics, ratio = weights.with_scores(dynamics, *arguments)
-    names: list[str] = []
-    if ratio:
-        names, baselines = _baselines(problem)
-        dynamics = dynamics.with_parameters(*names)
-        pairs = zip(observables, baselines, strict=True)
-        observables = tuple(scaled(f, ratio, multiply(b, subtract(ONE, ratio))) for f, b in pairs)
+    scores = weights.with_scores(burst_moments.with_totals(dynamics), *arguments)
+    names, baselines = _baselines(problem) if scores.entries else ([], [])
+    dynamics = scores.dynamics.with_parameters(*names)
     sampled = replace(problem, dynamics=dynamics, observables=observables, before=None)
-    return Recast(sampled, joined(problem.dynamics), timed, moving, len(names))
+    places = tuple((tuple(map(wrt.index, of)), entry) for of, entry in scores.entries)
+    for_guides = [replace(sampled, draw_scores=places)]
+    if generator := burst_moments.by_moments(dynamics):
+        for_guides.append(replace(for_guides[0], dynamics=generator, simulated=dynamics))
+    if scores.entries:
+        ratio = scores.ratio
+        pairs = zip(observables, baselines, strict=True)
+        weighted = (scaled(f, ratio, multiply(b, subtract(ONE, ratio))) for f, b in pairs)
+        sampled = replace(sampled, observables=tuple(weighted))
+    return Recast(sampled, for_guides, joined(problem.dynamics), timed, moving, len(names))
 
 
 def _baselines(problem: Problem) -> tuple[list[str], list[Expr]]:
@@ -111,7 +120,7 @@ def _baselines(problem: Problem) -> tuple[list[str], list[Expr]]:
 
 
 def prepare(question: Question, settings: Settings, perturbs: bool = False) -> Study:
-    """Runs the pilots that say how long a steady state takes, and what the baselines are."""
+    """Runs the pilots that say how long a steady state takes."""
     form = recast(question.problem, question.before, perturbs)
     start, end = watches(question, form)
     inputs = padded(question.inputs, question.problem.dynamics)
@@ -127,12 +136,28 @@ def prepare(question: Question, settings: Settings, perturbs: bool = False) -> S
         time_change.most_firings(form.timed, inputs.theta, inputs.times[-1]) if form.moving else 0
     )
     inputs, _ = form.inputs(inputs, firings)
-    study = Study(form.problem, inputs, settings, question, run_ins)
-    if form.baselines:
-        settings.say("compiling, and running pilot paths")
+    return Study(form.problem, inputs, settings, question, run_ins)
+
+
+def set_baselines(study: Study) -> None:
+    """Fills them in, unless that has been done, for a method that weights its observables."""
+    if study.question is None:
+        return
+    form = recast(study.question.problem, study.question.before, False)
+    is_due = study.problem == form.problem and form.baselines
+    if is_due and not study.inputs.theta[-form.baselines :].any():
+        study.say("compiling, and running pilot paths")
         theta = study.launcher.call(_baseline_kernel, _Averaged.of(form), study.pilot_stream())
-        study.inputs = study.launcher.inputs = inputs._replace(theta=theta)
-    return study
+        study.inputs = study.launcher.inputs = study.inputs._replace(theta=theta)
+
+
+def for_guide(study: Study, is_polynomial: bool) -> Study:
+    """The study as a guide takes it. The two share their launcher, and so their count of steps."""
+    if study.question is None:
+        return study
+    form = recast(study.question.problem, study.question.before, False)
+    problem = form.for_guides[-1 if is_polynomial else 0]
+    return study if problem == study.problem else study.of(problem)
 
 
 def watches(question: Question, form: Recast) -> tuple[Watch | None, Watch | None]:
@@ -155,7 +180,9 @@ class _Averaged(NamedTuple):
 
     @staticmethod
     def of(form: Recast) -> "_Averaged":
-        return _Averaged(replace(form.problem, wrt=(), order=0), form.baselines)
+        return _Averaged(
+            replace(form.for_guides[0], wrt=(), order=0, draw_scores=()), form.baselines
+        )
 
 
 def _baseline_kernel(averaged: _Averaged, shared: Any, _: Any) -> tuple[Array, Report]:
@@ -176,7 +203,9 @@ class Prepared(NamedTuple):
     report: Report
 
 
-def prepare_traced(study: Study, perturbs: bool, given: Inputs, key: Array) -> Prepared:
+def prepare_traced(
+    study: Study, sampler: Sampler, perturbs: bool, given: Inputs, key: Array
+) -> Prepared:
     """The same inside a JAX program, at other values than those that the study was prepared for."""
     question = study.question
     assert question
@@ -198,7 +227,7 @@ def prepare_traced(study: Study, perturbs: bool, given: Inputs, key: Array) -> P
     firings = 64 + 16 * time_change.most_firings(form.timed, *own) if form.moving else 0
     inputs, tied = form.inputs(inputs, firings)
     report = Report.empty(inputs)
-    if form.baselines:
+    if form.baselines and not sampler.problem.draw_scores:
         shared = inputs, random.Stream(keys[2], np.uint64(0))
         theta, report = _baseline_kernel(_Averaged.of(form), shared, ())
         inputs = inputs._replace(theta=theta)

@@ -1,7 +1,7 @@
 """What is to be estimated, apart from the values: the static argument of every kernel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,8 +37,12 @@ class Problem:
         times: How many there are.
         before: Dynamics whose limit of long times, from the given state, is the real start.
         integrated: How many of the last observables stand for their integrals from time 0.
+        simulated: The dynamics of the paths, if `dynamics` only gives a guide its generator.
+        draw_scores: The state entries that hold the derivatives of the draws' log density, each
+            after its one or two places in `wrt`, if the observables are not yet weighted by them.
 
-    Only the master equation takes the last two, or a last time that is infinite.
+    Only the master equation takes `before`, `integrated` or an infinite time, and only guides take
+    the last two.
     """
 
     dynamics: Dynamics
@@ -49,6 +53,13 @@ class Problem:
     target: Target
     before: Dynamics | None = None
     integrated: int = 0
+    simulated: Dynamics | None = None
+    draw_scores: tuple[tuple[tuple[int, ...], int], ...] = ()
+
+    @cached_property
+    def of_paths(self) -> "Problem":
+        """With the laws that really fire."""
+        return replace(self, dynamics=self.simulated, simulated=None) if self.simulated else self
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -97,7 +108,14 @@ class Problem:
 
     def program(self, legs: int = 1, merges: bool = False, derivatives: bool = False) -> Program:
         wrt = self.wrt if derivatives else ()
-        return Program(self.dynamics, self.target, legs, merges, wrt, apart=derivatives)
+        return Program(self.of_paths.dynamics, self.target, legs, merges, wrt, apart=derivatives)
+
+    def scores_of_draws(self, state: Any, order: int) -> Any:
+        """From states [entry, ...] to [parameter, ...] for order 1, or [pair, ...] for order 2."""
+        own = [(places, entry) for places, entry in self.draw_scores if len(places) == order]
+        rows = [places[0] if order == 1 else self.terms.pair_number[places] for places, _ in own]
+        entries = np.array([entry for _, entry in own], int)
+        return gather_sums(state[entries], np.array(rows, int), self.widths[order])
 
     def observe(self, state: Any, theta: Array, time: Array) -> Array:
         """The columns in one state: the observables, then each order of their own derivatives."""

@@ -254,7 +254,7 @@ class Score(Tally):
 
 @lru_cache(maxsize=32)
 def score_of(problem: Problem, strict: bool) -> Score:
-    return Score(problem, strict)
+    return Score(problem.of_paths, strict)
 
 
 def _with(dynamics: Dynamics, laws: Iterable[Law]) -> Dynamics:

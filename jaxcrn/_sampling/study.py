@@ -1,8 +1,9 @@
 """One request for an estimate: draws batches of samples, and reduces them to statistics."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class Study:
         self.say = settings.say
         self.launcher = Launcher(problem.dynamics, problem.target, inputs)
         self.stream = Stream.of(self.seed)
-        self._pilots = 0
+        self._pilots = count(1)
 
         units = np.ones(len(problem.wrt)) if logarithmic else problem.units(inputs)
         rows, columns = np.triu_indices(len(units) if problem.order == 2 else 0)
@@ -69,10 +70,15 @@ class Study:
         self._shapes = [*problem.shapes, problem.shapes[0], (len(problem.wrt),)]
         self.size = sum(map(math.prod, self._shapes))
 
+    def of(self, problem: Problem) -> "Study":
+        """For another form of its problem, with the same paths and the same answer."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
+
     def pilot_stream(self) -> Stream:
         """One that nothing has used."""
-        self._pilots += 1
-        return Stream.of(self.seed, self._pilots)
+        return Stream.of(self.seed, next(self._pilots))
 
     def norm(self, entries: np.ndarray, order: int) -> float:
         """The Frobenius norm in scaled parameters, over all times and observables."""

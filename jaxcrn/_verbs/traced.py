@@ -121,7 +121,7 @@ def averages(
     inputs, sound = setup.inputs_at(values)
     seed = (words[0].astype(np.uint64) << np.uint64(32)) | words[1].astype(np.uint64)
     stream = random.Stream(seed, np.uint64(0))
-    prepared = prepare_traced(study, setup.method.perturbs, inputs, random.branch(seed, 2))
+    prepared = prepare_traced(study, sampler, setup.method.perturbs, inputs, random.branch(seed, 2))
     inputs = prepared.inputs
     sound &= prepared.settled & ~prepared.report.failed
     tuning = jax.tree.map(jnp.asarray, plan.tuning)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcrn._arrays import namespace
+from jaxcrn._arrays import by_row, namespace
 from jaxcrn._estimators.guide import mesh
 from jaxcrn._estimators.guide.form import Flow, Form, applied, blended
 from jaxcrn._estimators.guide.monomials import count, monomials_of
@@ -87,6 +87,9 @@ class Fitted(Form):
         jumps = np.pad(self.frame.jumps.T[:reach], ((0, 0), (1, 0)))[:, : None if neighbours else 1]
         near = counts[:reach, :, None] + jumps[:, None, :, None]
         shaped = _shaped(near[: self.variables], self.shape)
+        if self.frame.draws:  # which may be negative, or far below 1
+            is_real = np.isin(np.arange(self.variables), list(self.frame.draws))
+            shaped = namespace(counts).where(by_row(is_real, near), near[: self.variables], shaped)
         return namespace(counts).concatenate([shaped, near[self._counts.start : self._counts.stop]])
 
     def functions(self, basis: Basis, inputs: Any) -> Any:

@@ -38,17 +38,6 @@ _TRIAL_PLACES = np.array([0.02, 0.4])  # where a collocation polynomial is furth
 _MOST_NUMBERS = 2**22  # of propensities, at once
 
 
-def _coefficients(
-    stencil: Stencil, function: Any, centres: np.ndarray, monomials: Monomials
-) -> Any:
-    """[monomial, row, centre], of a function's quadratics about `centres` [species, centre]."""
-    values = stencil.expand(function, centres)
-    target = product_with_terms(monomials, np.zeros(len(values), int), stencil.terms, np.s_[:])
-    found = np.zeros((monomials.size + 1, stencil.terms.rows.max() + 1, centres.shape[1]))
-    np.add.at(found, (target, stencil.terms.rows), values)
-    return found[:-1]
-
-
 class Expansion:
     """The propensities and the observables about a deterministic path, on one mesh.
 
@@ -69,6 +58,7 @@ class Expansion:
         self.inputs = inputs
         self.mesh = on
         self.species = frame_of(problem).species
+        self._spreads = frame_of(problem).spreads(inputs)
         times = on.at(mesh.NODES[None])
         spans = list(pairwise(on.read))
         found = [s.counts(times[a:b].ravel()) for s, (a, b) in zip(path, spans, strict=True)]
@@ -110,7 +100,9 @@ class Expansion:
                 return np.concatenate(found[: self.problem.order + 1])
 
             centres = (self.centre[part] @ share).swapaxes(0, 1).reshape(len(self.species), -1)
-            terms = stencil.expand(laws, centres).T.reshape(len(times[part]), places, -1)
+            terms = stencil.expand(laws, centres, self._spreads).T.reshape(
+                len(times[part]), places, -1
+            )
             speed = (self.centre[part] @ slope).swapaxes(1, 2)
             yield np.concatenate([terms * self.mesh.lengths[part, None, None], speed], axis=2)
 
@@ -142,7 +134,17 @@ class Expansion:
                 problem, self.inputs.theta, self._whole(state[:, None], counts), time
             )
 
-        return _coefficients(stencil, columns, state[self.species, None], monomials)[..., 0]
+        return self._coefficients(stencil, columns, state[self.species, None], monomials)[..., 0]
+
+    def _coefficients(
+        self, stencil: Stencil, function: Any, centres: np.ndarray, monomials: Monomials
+    ) -> Any:
+        """[monomial, row, centre], of a function's quadratics about `centres` [species, centre]."""
+        values = stencil.expand(function, centres, self._spreads)
+        target = product_with_terms(monomials, np.zeros(len(values), int), stencil.terms, np.s_[:])
+        found = np.zeros((monomials.size + 1, stencil.terms.rows.max() + 1, centres.shape[1]))
+        np.add.at(found, (target, stencil.terms.rows), values)
+        return found[:-1]
 
     def _sources(self, monomials: Monomials) -> np.ndarray:
         """What integrals add to the equation, [piece, place, monomial, 1, output]."""
@@ -157,7 +159,7 @@ class Expansion:
 
         share, _ = mesh.weights(self._places)
         centres = (self.centre @ share).swapaxes(0, 1).reshape(len(self.species), -1)
-        found = _coefficients(integrands_stencil(problem), integrands, centres, monomials)
+        found = self._coefficients(integrands_stencil(problem), integrands, centres, monomials)
         weights = (
             integrals.by_piece(problem, self.inputs, self.mesh) * self.mesh.lengths[:, None, None]
         )

@@ -24,6 +24,7 @@ def one_reaction_on(
     problem: Problem, inputs: Inputs, paths: Readings, keys: np.ndarray
 ) -> Readings | None:
     """Readings whose samples have the variance that short-lived states add, if any show."""
+    species, problem = frame_of(problem).species, problem.of_paths
     paths = paths.part(slice(_PATHS))
     inside = paths.inside
     stops = random.branch(keys[:_PATHS], 2**32 + np.arange(len(paths.place))[:, None])
@@ -38,7 +39,7 @@ def one_reaction_on(
         return None
     # With random signs, the variances of the readings add up.
     weight = np.where(is_fleeting, np.sqrt(stay), 0) * np.sign(random.uniform(stops, 1) - 0.5)
-    counts = inside.counts + change[frame_of(problem).species]
+    counts = inside.counts + change[species]
     junctions = paths.junctions._replace(weight=0 * paths.junctions.weight)
     return paths._replace(
         inside=inside._replace(state=state, counts=counts, weight=weight), junctions=junctions

@@ -14,9 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcrn._arrays import gather_sums, namespace
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._estimators.guide.mesh import Mesh
 from jaxcrn._model.influence import upstream
 from jaxcrn._sampling.problem import Problem
+from jaxcrn._symbolic.distributions import DISCRETE, moment, with_means
+from jaxcrn._symbolic.expression import DRAWS
+from jaxcrn._symbolic.operators import compute
 
 SHAPES = ("plain", "sqrt", "log")  # what a fitted guide's variables can be
 MOST_NUMBERS = 6e7  # in a guide
@@ -28,6 +32,7 @@ class Frame:
     Attributes:
         jumps: [jump, species], each distinct change.
         jump_of: For each law, by its position, the number of its jump.
+        draws: By their place among the species, the random parameters that are real numbers.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,6 +45,20 @@ class Frame:
         changes = problem.terms.kinetics.changes[:, self.species]
         self.jumps, jump_of = np.unique(changes, axis=0, return_inverse=True)
         self.jump_of = jump_of.ravel()
+        values = {entry: value for reset in dynamics.resets for entry, value in reset.assignments}
+        drawn = {n: values[e] for n, e in enumerate(self.species) if e in dynamics.covariates}
+        self.draws = {n: x for n, x in drawn.items() if x.op in DRAWS and x.op not in DISCRETE}
+        self._dynamics = dynamics
+
+    def spreads(self, inputs: Inputs) -> np.ndarray:
+        """About the standard deviation of each of those draws, and 0 for the other species."""
+        dynamics = self._dynamics
+        values = dynamics.by_entry(inputs.theta) | dict.fromkeys(dynamics.state, 1.0)
+        spreads = np.zeros(len(self.species))
+        for place, draw in self.draws.items():
+            mean, square = (compute(with_means(moment(draw, n)), values) for n in (1, 2))
+            spreads[place] = np.sqrt(abs(square - mean**2))
+        return np.nan_to_num(spreads, posinf=0)
 
     def by_jump(self, per_law: Any) -> Any:
         """Sums the first axis into one row for each jump."""
@@ -135,11 +154,13 @@ class Guide(NamedTuple):
     Attributes:
         pieces: Arrays of the form's own, with a row for each piece.
         rare: Flags the rate constants whose reactions fire too seldom for the likelihood ratio.
+        origin: Typical counts of the guide's species, if they start at random.
     """
 
     mesh: Mesh
     pieces: Any
     rare: Any
+    origin: Any = None
 
 
 def applied(matrices: Any, vectors: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxcrn._estimators.guide.basis import Fitted
 from jaxcrn._estimators.guide.form import MOST_NUMBERS, frame_of
 from jaxcrn._estimators.guide.monomials import count
+from jaxcrn._model import burst_moments
 from jaxcrn._sampling.problem import Problem
 
 _MOST_FUNCTIONS = 500
@@ -78,6 +79,8 @@ class Ladder(NamedTuple):
         most = settings.functions or _MOST_FUNCTIONS
         shape = settings.shape or shape
         degree = settings.degree or degree
+        if problem.simulated:  # its generator is right for such polynomials alone
+            shape, degree, ridges = "plain", min(degree, burst_moments.DEGREE), 0
         is_linear = (shape, degree) == ("plain", 1)
         plain = min(self._species, most - 1 if is_linear else most // 2, _MOST_PLAIN)
         variables = min(plain, _MOST_VARIABLES)

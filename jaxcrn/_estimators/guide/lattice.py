@@ -69,13 +69,18 @@ class Stencil:
     def points(self) -> int:
         return self._moves.shape[1]
 
-    def expand(self, function: Callable[[np.ndarray], Any], centres: np.ndarray) -> np.ndarray:
+    def expand(
+        self, function: Callable[[np.ndarray], Any], centres: np.ndarray, spreads: Any = 0.0
+    ) -> np.ndarray:
         """The coefficients [term, centre] in y = x − centre, from `centres` [species, centre].
 
-        `function` takes counts [species, point, centre] to values [row, point, centre].
+        `function` takes counts [species, point, centre] to values [row, point, centre]. A species
+        that has one of the `spreads` is a real number, and is moved by that much.
         """
         step = np.maximum(np.round(np.sqrt(abs(centres))), 1)
         middle = np.maximum(np.round(centres), step)
+        spreads = np.reshape(spreads, (-1, 1))
+        step, middle = np.where(spreads > 0, spreads, step), np.where(spreads > 0, centres, middle)
         values = function(middle[:, None] + self._moves[..., None] * step[:, None])
         values = np.nan_to_num(values, posinf=0, neginf=0)
 

@@ -37,8 +37,9 @@ def rare_constants(problem: Problem, paths: Readings) -> Any:
 
 def rare_by_law(problem: Problem, firings: np.ndarray) -> np.ndarray:
     """The same, from how often each law is expected to fire, by its position."""
-    constant = score_of(problem, strict=False).constant_of[problem.terms.kinetics.order]
-    return np.bincount(constant + 1, firings)[1:] < _RARE
+    constant = score_of(problem, strict=False).constant_of
+    by_law = firings[np.argsort(problem.terms.kinetics.order)]
+    return np.bincount(constant + 1, by_law[: len(constant)])[1:] < _RARE
 
 
 def sample(
@@ -52,7 +53,7 @@ def sample(
 ) -> tuple[list[Any], Report]:
     """Like `residual.weigh`, and with the pairs that the `live` paths need."""
     orders = residual.weigh(form, guide, inputs, paths, order)
-    if order == 0 or not form.problem.moves_paths:
+    if order == 0 or not form.problem.of_paths.moves_paths:
         return orders, Report.empty(inputs)
     branch = _Branch(form, guide, inputs, paths, keys, order)
     wanted = live & (branch.weight != 0) & (branch.visit.weight != 0)
@@ -78,7 +79,7 @@ class _Branch:
     ) -> None:
         self.form, self.guide, self.inputs, self.keys, self.order = form, guide, inputs, keys, order
         xp = self.xp = namespace(keys)
-        problem = form.problem
+        problem = self.problem = form.problem.of_paths
         self.constants = paths.constants
         lengths = guide.mesh.lengths
         # Some go by the piece and not by its length, so that an early output is not starved.
@@ -96,7 +97,7 @@ class _Branch:
     def _sizes(self) -> Any:
         """[law, path]: the derivatives in scaled parameters of each that the score left out."""
         xp = self.xp
-        problem = self.form.problem
+        problem = self.problem
         terms = problem.terms
         laws = len(self.at.rates)
         units = problem.units(self.inputs)
@@ -113,7 +114,7 @@ class _Branch:
     def follow(self, wanted: Any) -> tuple[list[Any], Report]:
         """What the pairs add to each order of derivative."""
         xp = self.xp
-        problem = self.form.problem
+        problem = self.problem
         terms = problem.terms
         future, report = self._differences(wanted)
         weight = xp.where(wanted, self.weight, 0)
@@ -126,6 +127,7 @@ class _Branch:
         if self.order == 2:
             score = score_of(problem, strict=False)
             scores, _ = score.read(self.visit.record, self.constants, self.guide.rare)
+            # The scores of earlier draws are in the state, and so the future has them already.
             moved = future[1] + scores[:, None] * future[0]
             own = terms.by_pair(of_reaction(self.at.curvatures, terms.curvature_reaction))
             found.append(
@@ -141,7 +143,7 @@ class _Branch:
         # Wanted paths go first, with the two of a pair side by side.
         chosen = np.flatnonzero(wanted) if xp is np else xp.argsort(~wanted, stable=True)
         twice = xp.repeat(chosen, 2)
-        change = xp.asarray(form.problem.terms.kinetics.changes)[self.reaction[twice]].T
+        change = xp.asarray(self.problem.terms.kinetics.changes)[self.reaction[twice]].T
         state = visit.state[:, twice] + change * (np.arange(len(twice)) % 2 == 0)
         offset = visit.state[form.frame.species] - visit.counts
         start = Start(visit.time[twice], state, offset[:, twice])

@@ -77,6 +77,7 @@ class Pilot:
         self.left = study.allowance.for_pilots
         self.lanes = min(self.problem.program().lanes, _FEW)
         self.rare: Any = False
+        self.origin: Any = None
         self._runs = 0
 
     @property
@@ -120,6 +121,7 @@ class Pilot:
         paths = Paths(on, found, fleeting.one_reaction_on(self.problem, study.inputs, *found[0]))
         if not self._runs:
             self.rare = pairs.rare_constants(self.problem, found[0][0])
+            self.origin = readings.origin_of(self.problem, found[0][0])
         self._runs += count
         self.spend(self.running(on, count))
         return paths
@@ -134,7 +136,7 @@ class Pilot:
     def judge(self, form: Form, pieces: Any, paths: Paths, fitted_to: int = 0) -> Candidate:
         study = self.study
         sampler = self.sampler(form, paths.mesh, fitted_to)
-        guide = Guide(paths.mesh, pieces, self.rare)
+        guide = Guide(paths.mesh, pieces, self.rare, self.origin)
         before = study.launcher.steps
         shared = guide, np.bool_(study.logarithmic)
         moments = reduce(Moments.merged, study.launcher.map(_judge, sampler, shared, paths.batches))

@@ -20,6 +20,7 @@ from jaxcrn._engine.report import Report
 from jaxcrn._estimators.guide import pointwise
 from jaxcrn._estimators.guide.form import displaced, frame_of
 from jaxcrn._estimators.guide.mesh import MOST_SWITCHES, Mesh
+from jaxcrn._model.burst_moments import total_of
 from jaxcrn._runtime.compiling import compile_ahead, staged
 from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.score import Constants, Score, score_of
@@ -127,6 +128,15 @@ def at_outputs(inputs: Inputs, mesh: Mesh, paths: Readings) -> Any:
     return paths.junctions.state[:, mesh.reads_at(inputs.times)]
 
 
+def origin_of(problem: Problem, paths: Readings) -> Any:
+    """That of a guide, from pilot paths."""
+    return (
+        paths.junctions.state[frame_of(problem).species, 0].mean(axis=1)
+        if problem.draw_scores
+        else None
+    )
+
+
 def most_readings(problem: Problem) -> int:
     """How many stops, over all its paths, the kernel has room for on the host."""
     dynamics = problem.dynamics
@@ -204,9 +214,16 @@ def _paths(problem: Problem, inputs: Inputs, batch: _Batch) -> tuple[Array, Cons
         given=least_rate(inputs)[None],
         grid=batch.grid,
     )
-    records, report = pool.run(score.program, jobs, _WithEvents(score, displaced(problem)))
+    records, report = pool.run(score.program, jobs, _WithEvents(score, _watched(problem)))
     table = jnp.concatenate([records.states[0, :, 0], records.tally[0]], axis=1).T
     return table, score.constants(inputs.theta), report
+
+
+def _watched(problem: Problem) -> list[tuple[int, int | None]]:
+    """Each displaced entry, and that of its bursts if the generator accounts for those."""
+    state = problem.dynamics.state
+    totals = (state.get(total_of(name)) if problem.simulated else None for name in state)
+    return [pair for pair in enumerate(totals) if pair[0] in displaced(problem)]
 
 
 @dataclass(frozen=True)
@@ -214,7 +231,7 @@ class _WithEvents(Tally):
     """The score, and before it all that events have added to some entries of the state."""
 
     score: Score
-    entries: list[int]
+    entries: list[tuple[int, int | None]]
 
     headroom = Score.headroom
 
@@ -224,7 +241,10 @@ class _WithEvents(Tally):
 
     def update(self, tally: Any, stride: Stride) -> Any:
         sums, waited, totals = tally
-        counts = [stride.states[0][entry] for entry in self.entries]
+        state = stride.states[0]
+        counts = [
+            state[e] if bursts is None else state[e] - state[bursts] for e, bursts in self.entries
+        ]
         # No reaction fires while an event is waiting, so whatever changed since is the event's.
         totals = [
             (jnp.where(waited, total + (now - before), total), now)

@@ -172,7 +172,8 @@ class _Piece(NamedTuple):
         found = propensities(self.form.problem, self.inputs.theta, states, times)
         length = self.mesh.lengths[self.number]
         found = jax.tree.map(lambda x: xp.where(xp.isfinite(x), x, 0) * length, found)
-        return found._replace(rates=xp.maximum(found.rates, 0))
+        is_signed = self.form.problem.simulated is not None
+        return found if is_signed else found._replace(rates=xp.maximum(found.rates, 0))
 
     def _after(self, state: Any, order: int) -> list[Any]:
         """What the guide is to be at the piece's end: the later one, and any outputs there."""

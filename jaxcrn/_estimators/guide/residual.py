@@ -35,7 +35,7 @@ class _Sums(NamedTuple):
 
     mean: Any
     gradient: Any = 0.0
-    through_guide: Any = 0.0  # ∇²r with the propensities held fixed, by pair
+    by_pair: Any = 0.0  # ∇²r with the propensities held fixed, and r ∇s for the draws
     outer: Any = 0.0  # (∇r + r s / 2) ⊗ s
     bends: Any = 0.0  # r ∇s
     cross: Any = 0.0  # ∂λ_k Δ_k ∇v, by slope
@@ -86,7 +86,7 @@ def _weigh(weigher: "_Weigher") -> list[Any]:
         score = score_of(form.problem, strict=False)
         outer = sums.outer + (terms.by_parameter(sums.cross) if np.ndim(sums.cross) else 0)
         own = terms.by_pair(sums.curved) + score.by_pair(sums.bends)
-        orders.append(sums.through_guide + terms.symmetrised(outer) + own)
+        orders.append(sums.by_pair + terms.symmetrised(outer) + own)
     return orders[: order + 1]
 
 
@@ -129,7 +129,7 @@ class _Weigher(NamedTuple):
         xp = namespace(paths.place)
         terms = form.problem.terms
         jump_of = form.frame.jump_of
-        counts, record, weight = map(pick, paths.inside[2:])
+        _, state, counts, record, weight = map(pick, paths.inside)
         length = pick(guide.mesh.lengths[:, None])
         rates, slopes, curvatures, sources = jax.tree.map(pick, at)
         pieces = jax.tree.map(lambda x: pick(x, 0), guide.pieces)
@@ -138,13 +138,13 @@ class _Weigher(NamedTuple):
         if sources is not None:
             drifts[0] = drifts[0] + sources * length
         if order == 0:
-            return self._scored(drifts, weight, record)
+            return self._scored(drifts, weight, record, state)
 
         slopes = slopes * length
         jumps = jump_of[terms.slope_reaction]
         source = terms.by_parameter(steps[0][jumps, 0] * slopes[:, None])
         drifts[1:2] = [source + drifts[1] if len(drifts) > 1 else source]
-        sums = self._scored(drifts, weight, record)
+        sums = self._scored(drifts, weight, record, state)
         if order == 1:
             return sums
         of_curvatures = steps[0][jump_of[terms.curvature_reaction], 0]
@@ -173,25 +173,37 @@ class _Weigher(NamedTuple):
         right = side(junction, mesh.START, state[form.frame.species])
         jumps = list(map(xp.subtract, right, side(junction - 1, mesh.END, counts)))
         jumps[0] = jumps[0] + outputs_at(form, inputs, guide.mesh, junction, state)
-        return self._scored(jumps, weight, record)
+        sums = self._scored(jumps, weight, record, state)
+        if guide.origin is None:
+            return sums
+        # The guide's value at a typical start is a baseline for the scores of a random one.
+        typical = side(0 * junction, mesh.START, guide.origin[:, None, None] + 0 * counts)
+        first = weight * (junction == 0)[:, None]
+        sums = _added(sums, self._scored(list(map(xp.negative, typical)), first, record, state))
+        return _added(sums, self._scored(typical, first, 0 * record, 0 * state))
 
-    def _scored(self, residuals: list[Any], weight: Any, record: Any) -> _Sums:
+    def _scored(self, residuals: list[Any], weight: Any, record: Any, state: Any) -> _Sums:
         """From r and such of its derivatives as there are."""
         xp = namespace(record)
         residual = xp.where(weight != 0, residuals[0][0] * weight, 0)
         if self.order == 0:
             return _Sums(residual.sum(axis=-2))
-        score = score_of(self.form.problem, strict=False)
-        scores, bends = score.read(record, self.paths.constants, self.guide.rare)
+        problem = self.form.problem
+        scores, bends = score_of(problem, strict=False).read(
+            record, self.paths.constants, self.guide.rare
+        )
+        if problem.draw_scores:
+            scores = scores + problem.scores_of_draws(state, 1)
         slope = xp.where(weight != 0, residuals[1] * weight, 0) if len(residuals) > 1 else 0.0
         product = residual * scores[:, None]
         sums = _Sums(residual.sum(axis=-2), (slope + product).sum(axis=-2))
         if self.order == 1:
             return sums
+        by_pair = xp.einsum("ionp,np->iop", residuals[2], weight) if len(residuals) > 2 else 0.0
+        if problem.draw_scores:
+            by_pair += xp.einsum("onp,inp->iop", residual, problem.scores_of_draws(state, 2))
         return sums._replace(
-            through_guide=xp.einsum("ionp,np->iop", residuals[2], weight)
-            if len(residuals) > 2
-            else 0.0,
+            by_pair=by_pair,
             outer=xp.einsum("ionp,jnp->ijop", slope + product / 2, scores),
             bends=xp.einsum("onp,bnp->bop", residual, bends),
         )

@@ -81,7 +81,7 @@ class GuidedSampler(Sampler):
 
     @property
     def may_miss_a_branch(self) -> bool:
-        return tests_a_count(self.problem.dynamics)
+        return tests_a_count(self.problem.of_paths.dynamics)
 
     def placed(self, on_host: bool) -> "GuidedSampler":
         return replace(self, on_host=on_host)
@@ -116,7 +116,8 @@ class GuidedSampler(Sampler):
             pilot, report = read_paths(problem, inputs, on, keys, np.int32(len(keys)))
             states = regression.states_of(problem, inputs, pilot, len(keys))
             pieces = regression.fit(form, inputs, on, states)
-            return Guide(on, pieces, pairs.rare_constants(problem, pilot)), report
+            rare = pairs.rare_constants(problem, pilot)
+            return Guide(on, pieces, rare, readings.origin_of(problem, pilot)), report
         path = trajectory.solve(problem, inputs, on.edges[on.read])
         if path and isinstance(form, Smoothed):
             steps = thresholds.Steps(*(part[0] for part in tuning.pieces.steps))

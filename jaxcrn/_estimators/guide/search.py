@@ -167,7 +167,8 @@ class Search:
                     return
                 noise, variance = self._gains(found, below)
                 # If the guide has gained and its derivatives have not, the pairs may be to blame.
-                if found.has_pairs and isinstance(form, Polynomial) and noise > 1 and variance < 4:
+                may_drop = isinstance(form, Polynomial) and not self.problem.simulated
+                if found.has_pairs and may_drop and noise > 1 and variance < 4:
                     other = replace(form, guides_pairs=not form.guides_pairs)
                     found = min(found, (yield from attempt(other)) or found, key=self._projected)
                 last = found

@@ -145,7 +145,7 @@ class StationarySampler(Sampler):
 
     @property
     def may_miss_a_branch(self) -> bool:
-        return tests_a_count(self.problem.dynamics)
+        return tests_a_count(self.problem.of_paths.dynamics)
 
     def work(self, steps: float) -> float:
         problem = self.problem
@@ -196,12 +196,16 @@ class StationarySampler(Sampler):
         if problem.order:
             score = score_of(problem, strict=True)
             scores, bends = score.read(paths.record, paths.constants)
+            scores = scores + problem.scores_of_draws(paths.state, 1)
             product = residuals[0] * scores[:, None]
             sums[1] = sums[1] + product.sum(axis=2)
         if problem.order == 2:
             outer = xp.einsum("ionp,jnp->ijop", residuals[1] + product / 2, scores)
             bent = score.by_pair(xp.einsum("onp,bnp->bop", residuals[0][0], bends))
-            sums[2] = sums[2] + problem.terms.symmetrised(outer) + bent
+            drawn = xp.einsum(
+                "onp,inp->iop", residuals[0][0], problem.scores_of_draws(paths.state, 2)
+            )
+            sums[2] = sums[2] + problem.terms.symmetrised(outer) + bent + drawn
         pairs = zip(sums, solved.coefficients, strict=True)
         return [total / self.readings + coefficients[..., :1] for total, coefficients in pairs]
 

@@ -133,7 +133,9 @@ def may_step(problem: Problem) -> bool:
         jumps = (node for node in nodes(formula) if node.op in (*COMPARISONS, *STAIRCASES))
         return any(map(problem.dynamics.state_read, jumps))
 
-    return all(map(can_jump, problem.observables)) and not problem.dynamics.integrals
+    return all(map(can_jump, problem.observables)) and not (
+        problem.dynamics.integrals or problem.simulated
+    )
 
 
 def quantities_of(problem: Problem) -> Problem | None:

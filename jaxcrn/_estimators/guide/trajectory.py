@@ -72,11 +72,13 @@ def _integrate(
     latest = end - 1e-13 * (end - start) - 1e-14 * abs(end)  # before whatever switches at the end
     rates = executable(_rates, problem, inputs.theta, point, devices=1)
 
+    least = -np.inf if problem.simulated else 0  # the moments of a burst need negative rates
+
     def slope(time: float, counts: np.ndarray) -> np.ndarray:
         point[species] = np.maximum(counts[:-1], 0)
         point[-1] = min(time, latest)
         # Under one molecule, a law such as k·x·(x − 1) is negative.
-        return changes @ np.maximum(rates(inputs.theta, point), 0)
+        return changes @ np.maximum(rates(inputs.theta, point), least)
 
     # Short steps, or it could stride over a pulse in a rate that is otherwise flat.
     longest = (end - start) / 50 if problem.dynamics.thinned else np.inf
