@@ -165,9 +165,7 @@ def _cells(card: Card, found: Assembly) -> list[str]:
         report.figure(found.memory / 1e9),
         most("instructions"),
         most("moved", [each.short for each in passes]),
-        f"≤ {min(_bound(card, each.long) for each in passes):.0e}".replace("e+0", "e").replace(
-            "+", ""
-        ),
+        f"≤ {report.figure(min(_bound(card, each.long) for each in passes))}",
     ]
 
 

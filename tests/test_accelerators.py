@@ -298,6 +298,15 @@ def test_a_count_of_firings_too_large_for_single_precision_is_refused():
         crn.mean(model, "fired(spin)", 1, samples=2, method="tree", precision="single", seed=0)
 
 
+def test_a_large_count_that_never_changes_need_only_be_held_exactly():
+    model = network({"A": 24_000_000, "X": 0}, {"-> X": "A/8e6"})
+    paths = crn.simulate(model, [1], 4000, seed=0, precision="single")
+    assert np.all(paths["A"] == 24_000_000)
+    assert_poisson(paths["X"][:, 0], 3)
+    with pytest.raises(crn.SimulationError, match=r"'A' reached 2\^24"):
+        crn.simulate(model, [1], 4000, start={"A": 24_000_001}, precision="single")
+
+
 def test_a_result_names_its_device(tmp_path):
     crn.simulate(BIRTH_DEATH, [1], 9, output=tmp_path / "paths.npz")
     for result in (

@@ -16,7 +16,7 @@ from jaxcrn._engine.program import Program, Target
 from jaxcrn._engine.report import Report
 from jaxcrn._runtime.batches import spans
 from jaxcrn._sampling.moments import Moments
-from tests.helpers import BIRTH_DEATH, assert_mean, assert_within, network
+from tests.helpers import BIRTH_DEATH, assert_mean, assert_within, network, slow_but
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -132,7 +132,8 @@ def test_a_long_chain_runs_in_arrays_and_matches_its_closed_form():
         assert found.stderr < 3
 
 
-def test_a_factored_network_matches_its_closed_form_and_logs_its_firings():
+@pytest.mark.parametrize("precision", slow_but(["double", "single"], "double"))
+def test_a_factored_network_matches_its_closed_form_and_logs_its_firings(precision):
     size = 90
     reactions = [
         crn.Reaction(f"E + X{i} -> E + Y", rate="k" if i % 3 else "2*k") for i in range(size)
@@ -142,7 +143,7 @@ def test_a_factored_network_matches_its_closed_form_and_logs_its_firings():
     species = {"E": 4, "Y": 0, "A": 2, "B": 0, **{f"X{i}": i % 4 for i in range(size)}}
     model = crn.Network(species, {"k": 0.1, "d": 0.5}, reactions)
     assert isinstance(Program(model._dynamics, Target("cpu")).layout, Factored)
-    paths = crn.simulate(model, [1], 4000, seed=0, firings=True)
+    paths = crn.simulate(model, [1], 4000, seed=0, firings=True, precision=precision)
     starts = np.arange(size) % 4
     rates = np.where(np.arange(size) % 3, 0.4, 0.8)
     left = starts * np.exp(-rates - 0.5)

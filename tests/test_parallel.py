@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -17,7 +18,7 @@ from benchmarks.cases import CASES
 from jaxcrn._engine.program import Target
 from jaxcrn._runtime import compiling, launcher
 from jaxcrn._sampling.moments import Moments
-from tests.helpers import ROOT, UNBIASED, network, python, wait_for
+from tests.helpers import BIRTH_DEATH, ROOT, UNBIASED, network, python, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -83,8 +84,31 @@ def two_hosts(folder, *more):
 
 def test_two_hosts_give_the_result_of_one(tmp_path):
     assert two_hosts(tmp_path).wait(300) == 0
-    for process in "01":
-        assert_same(json.loads((tmp_path / process).read_text()))
+    results = [json.loads((tmp_path / process).read_text()) for process in "01"]
+    first, second = parts = [found.pop("parts") for found in results]
+    for found in results:
+        assert_same(found)
+
+    counts = alone()["counts"]
+    assert (first["first"], second["first"]) == (0, 1500)
+    assert first["counts"] + second["counts"] == counts
+    whole = crn.Paths.open(tmp_path / "paths.npz")
+    assert whole.counts.tolist() == counts
+    later = crn.simulate(BIRTH_DEATH, [4], start=whole, seed=1)
+    assert first["later"] + second["later"] == later.counts.tolist()
+    assert first["own"] != second["own"] == counts
+    assert (tmp_path / "paths.part-1-of-2.csv").read_text().splitlines()[1].startswith("1500,")
+    for found in parts:
+        assert "different paths to" in found["clash"]
+        assert "max_steps" in found["fault"]
+
+    part = tmp_path / "paths.part-1-of-2.npz"
+    replace(crn.Paths.open(part), seed=2).save(part)
+    with pytest.raises(crn.ModelError, match="not all from one run"):
+        crn.Paths.open(tmp_path / "paths.npz")
+    part.unlink()
+    with pytest.raises(crn.ModelError, match=r"there is no file .*part-1-of-2"):
+        crn.Paths.open(tmp_path / "paths.npz")
 
 
 def test_when_a_host_dies_the_other_ends_with_its_checkpoint_whole(tmp_path):
@@ -165,7 +189,7 @@ def test_every_kernel_lowers_for_gpus_and_tpus_with_no_host_callback(monkeypatch
         return stand_in_for(modules[kernel, static])
 
     monkeypatch.setattr(launcher, "executable", export)
-    monkeypatch.setattr(Target, "here", lambda real=np.float64: Target("gpu", real))
+    monkeypatch.setattr(Target, "here", lambda real=np.float64: Target("gpu", real, 1))
     USES[use](precision=precision)
     assert modules
     for exported in modules.values():

@@ -143,15 +143,15 @@ def measure(
             return int(found.events.sum())
 
         def hessian(precision: str, samples: int) -> int:
-            settings = {"wrt": wrt, "method": method, "samples": samples, "precision": precision}
-            found = jaxcrn.hessian(network, observe, last, **settings, **run)
+            options = run | {"wrt": wrt, "method": method, "precision": precision}
+            found = jaxcrn.hessian(network, observe, last, samples=samples, **options)
             if not found.samples:
                 raise ModelError(f"'{found.method}' draws no samples: choose another --method")
             return found.steps
 
         bar.say("compiling")
         hessian(PRECISIONS[0], 2)  # a mistake in the arguments should not wait for the rest
-        checks = []
+        checks: list[Check] = []
         for precision in PRECISIONS:
             bar.say(f"checking {precision} precision")
             checks += _checks(precision, method, seed)

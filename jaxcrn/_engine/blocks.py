@@ -97,7 +97,7 @@ def _by_reduction(step: _ScalarStep, lanes: T, steps: int) -> T:
         parts = [columns.get(node, old[(..., *index)]) for index, node in np.ndenumerate(nodes)]
         return jnp.stack(parts, axis=1).reshape(old.shape) if nodes.ndim else parts[0]
 
-    return structure.unflatten(map(rebuilt, step.before, leaves))
+    return jax.tree.unflatten(structure, map(rebuilt, step.before, leaves))
 
 
 def _reduced(

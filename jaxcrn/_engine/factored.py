@@ -8,6 +8,7 @@ in the state and stays exact. A step draws a bucket, and then a member of it.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxcrn._arrays import row
+from jaxcrn._engine import random, single
 from jaxcrn._engine.layouts import Landing, Stacked, Vector, search
 from jaxcrn._kinetics.kinetics import Kinetics, guarded
 from jaxcrn._model.dynamics import Dynamics, Law
@@ -148,8 +150,20 @@ class Factored(Stacked):
     def fire(self, state: Vector, position: Array, fires: Array | bool) -> Vector:
         return state + row(self.changes, jnp.where(fires, position, len(self.changes) - 1))
 
-    def resolve(self, state: Vector, landing: Landing, rate: Array) -> tuple[Landing, Any]:
+    def reaches(self, state: Vector, limits: Any) -> Array:
+        """The sums of the buckets must stay exact too."""
+        sums = state[len(state) - len(self.summed) :]
+        exact = 2.0 ** (np.finfo(state.dtype).nmant + 1)
+        return jnp.any(self.pack(state) >= limits) | jnp.any(sums >= exact)
+
+    def resolve(
+        self, state: Vector, landing: Landing, rate: Array, word: Array
+    ) -> tuple[Landing, Any]:
         counts = row(state, row(self.others, landing.position))
-        inner = search(counts, lambda total: landing.depth / rate * total)
+        if state.dtype == np.float64:
+            inner = search(counts, lambda total: landing.depth / rate * total)
+        else:  # the depth has too few digits left, so a second draw picks one of the molecules
+            inner = search(counts.astype(np.int32), partial(single.below, random.branch(word, 0)))
         law = row(self.laws.ravel(), landing.position * len(counts) + inner.position)
-        return Landing(landing.total, law, inner.depth), row(counts, inner.position)
+        depth = inner.depth.astype(state.dtype)
+        return Landing(landing.total, law, depth), row(counts, inner.position)

@@ -68,8 +68,17 @@ class Layout(ABC):
     def take(self, values: Vector, position: Array) -> Array:
         """The value of the law at `position`."""
 
-    def resolve(self, state: Vector, landing: Landing, rate: Array) -> tuple[Landing, Any]:
-        """The reaction within the interval landed on, and its rate. Here they are as given."""
+    @abstractmethod
+    def reaches(self, state: Vector, limits: Any) -> Array:
+        """Whether some entry of the state is at its limit, or beyond."""
+
+    def resolve(
+        self, state: Vector, landing: Landing, rate: Array, word: Array
+    ) -> tuple[Landing, Any]:
+        """The reaction within the interval landed on, and its rate. Here they are as given.
+
+        `word` is the step's random word.
+        """
         return landing, rate
 
 
@@ -111,6 +120,9 @@ class Unrolled(Layout):
             chosen = jnp.where(position == index, value, chosen)
         return chosen
 
+    def reaches(self, state: Vector, limits: Any) -> Array:
+        return reduce(jnp.logical_or, map(jnp.greater_equal, state, limits), jnp.array(False))
+
 
 class Stacked(Layout):
     """One array for the state and one for the propensities, for networks of any size."""
@@ -147,6 +159,9 @@ class Stacked(Layout):
 
     def take(self, values: Vector, position: Array) -> Array:
         return row(values, position)
+
+    def reaches(self, state: Vector, limits: Any) -> Array:
+        return jnp.any(state >= limits)
 
     @cached_property
     def _sparse_changes(self) -> tuple[np.ndarray, np.ndarray]:

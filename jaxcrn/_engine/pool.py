@@ -129,6 +129,7 @@ class _Loop:
             theta=theta.astype(self.real),
             stops=jobs.stops.astype(self.real),
         )
+        self.largest = limits.largest_counts(program, jobs.state)
         self.noise = random.threefry(jobs.key, np.uint64(0))
         self.capacity = len(jobs.key)
         self.stops = jobs.grid[0] if jobs.grid else jobs.stops.shape[1]
@@ -367,7 +368,7 @@ class _Loop:
         return step(self.layout, self.tally, self.program.merges, lane, self._theta(lane))
 
     def _inspect(self, lane: Lane) -> Array:
-        return limits.inspect(self.program, self.max_steps, lane, self._theta(lane))
+        return limits.inspect(self.program, self.max_steps, self.largest, lane, self._theta(lane))
 
     def _settle(self, seat: _Seat, _: Array) -> tuple[_Seat, Array, None]:
         """The chore of running a lane's events."""

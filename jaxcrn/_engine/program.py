@@ -129,7 +129,7 @@ class Program:
 
     @property
     def layout(self) -> Layout:
-        simple = self.legs == 1 and not self.apart and not self.target.is_single
+        simple = self.legs == 1 and not self.apart
         return _layout(self.dynamics, self.wrt, self.unrolled, simple, self.target.is_cpu)
 
     @property

@@ -9,6 +9,8 @@ shares are scaled to integers, whose sums are exact. Each is rounded up or down 
 keeps its mean right down to a share of 2^-39.
 """
 
+from functools import partial, reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,24 +38,29 @@ def advanced(time: Array, remainder: Array, wait: Array) -> tuple[Array, Array]:
 
 def land(layout: Layout, widths: Vector, word: Array) -> Landing:
     """Where the random `word` falls among the widths. The waiting time has its top 23 bits."""
-    total = sum(part.sum() for part in jax.tree.leaves(widths))
+    total = reduce(jnp.add, map(jnp.sum, jax.tree.leaves(widths)))
     scale = _UNITS / jnp.maximum(total, _LEAST_TOTAL)
     high, low = (word >> _HALF).astype(np.uint32), word.astype(np.uint32)
     spare = (high & np.uint32(2**_SPARE_BITS - 1)).astype(np.float32)
     dither = (spare + 0.5) * 2.0**-_SPARE_BITS
     units = jax.tree.map(lambda width: (width * scale + dither).astype(np.int32), widths)
 
-    def place(count: Array) -> Array:
-        """Among so many units, with 32 binary places.
-
-        The last bits of the waiting time extend the draw, or some units would always be likelier.
-        """
-        count = count.astype(np.uint32).astype(np.uint64)
-        finer = (high << np.uint32(12)).astype(np.uint64)
-        return low.astype(np.uint64) * count + ((finer * count) >> _HALF)
-
+    # The last bits of the waiting time extend the draw, or some units would always be likelier.
+    place = partial(_scaled, low, high << np.uint32(12))
     whole = layout.land(units, lambda count: (place(count) >> _HALF).astype(np.int32))
     within = place(whole.total).astype(np.uint32).astype(np.float32) * 2.0**-32
     size = layout.take(units, whole.position).astype(np.float32)
     share = jnp.minimum((whole.depth.astype(np.float32) + within) / size, _BELOW_ONE)
     return Landing(total, whole.position, share * layout.take(widths, whole.position))
+
+
+def below(word: Array, count: Array) -> Array:
+    """A uniform integer from 0 up to `count`, from a random word."""
+    high, low = (word >> _HALF).astype(np.uint32), word.astype(np.uint32)
+    return (_scaled(high, low, count) >> _HALF).astype(np.int32)
+
+
+def _scaled(first: Array, second: Array, count: Array) -> Array:
+    """`count` times the fraction that has these 32 + 32 bits, kept to 32 binary places."""
+    count = count.astype(np.uint32).astype(np.uint64)
+    return first.astype(np.uint64) * count + ((second.astype(np.uint64) * count) >> _HALF)

@@ -189,7 +189,7 @@ def _draw(layout: Layout, legs: _Legs, lane: Lane, horizon: Array, headroom: flo
     width = layout.take(widths, landing.position)
     channel, rate = landing.position, chosen[0]
     first_state, _ = legs[0]
-    landing, chosen[0] = layout.resolve(first_state, landing, chosen[0])
+    landing, chosen[0] = layout.resolve(first_state, landing, chosen[0], lane.noise)
     certain = len(legs) == 1 and not ceilings and not layout.overshoots
     jumpers = jnp.int32(1) if certain else coupling.jumpers(landing.depth, *chosen)
     return _Draw(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcrn._arrays import flatten
 from jaxcrn._engine.events import MAX_CASCADE
 from jaxcrn._engine.lane import Halt
-from jaxcrn._engine.limits import counters
+from jaxcrn._engine.limits import changing_counts
 from jaxcrn._engine.report import Fault
 from jaxcrn._errors import SimulationError
 from jaxcrn._kinetics.groups import FunctionGroup
@@ -37,13 +37,17 @@ def error_for(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) ->
 
 def _too_much(fault: Fault, dynamics: Dynamics, max_steps: int, single: bool) -> str:
     """Too large a count, or too many steps."""
-    counts = fault.states[:, : len(dynamics.species)]
-    leg, largest = np.unravel_index(np.argmax(counts), counts.shape)
-    where = _place(dynamics, fault.states[leg], fault.time, [int(largest)])
+    sizes = fault.states.max(axis=0)
+    species = range(len(dynamics.species))
+    too_large = [entry for entry in changing_counts(dynamics) if sizes[entry] >= 2**24]
+    largest = max(too_large or species, key=lambda entry: sizes[entry])
+    state = fault.states[np.argmax(fault.states[:, largest])]
+    where = _place(dynamics, state, fault.time, [largest])
     if fault.halt == Halt.TOO_LARGE:
-        reached = f"the count of '{dynamics.species[largest]}' reached"
-        if fault.states[:, counters(dynamics)].max(initial=0) > counts.max():
-            reached = "a count of firings reached"
+        reached = "a count of firings reached"
+        if largest in species:
+            total = "" if sizes[largest] >= 2**24 else ", with those that react alike,"
+            reached = f"the count of '{dynamics.species[largest]}'{total} reached"
         if single:
             return f"{reached} 2^24, the most that single precision holds, {where}. {_USE_DOUBLE}"
         return f"{reached} 2^53, the most that is held exactly, {where}."
