@@ -10,6 +10,7 @@ NAMES = (
     "scaling",
     "accuracy",
     "published",
+    "steady",
     "correctness",
     "coverage",
     "agreement",

@@ -54,7 +54,53 @@ _EVENTS = (
     "[0.0-linear expansion]"
 )
 
+_DRAWS = "test_draws.py::test_every_method_differentiates_through_draws"
+_TIMES = "test_whole_paths.py::test_every_method_differentiates_whole_paths_in_rates_and_in_times"
+_TELEGRAPH = "test_steady.py::test_the_telegraph_model_keeps_its_one_gene[guided]"
+
 MUTANTS = [
+    Mutant(
+        "questions",
+        "doubles the second-order term of a draw's likelihood ratio",
+        "_symbolic/derivatives.py",
+        {"number(0.5 if": "number(1 if"},
+        f"{_DRAWS}[likelihood-ratio]",
+    ),
+    Mutant(
+        "questions",
+        "leaves the draws' own curvature out of a guide",
+        "_estimators/guide/residual.py",
+        {"by_pair += xp": "by_pair += 0 * xp"},
+        f"{_DRAWS}[guided]",
+    ),
+    Mutant(
+        "questions",
+        "counts a burst twice, in the generator and as an event",
+        "_estimators/guide/readings.py",
+        {"state[e] - state[bursts]": "state[e]"},
+        f"{_DRAWS}[guided]",
+    ),
+    Mutant(
+        "questions",
+        "keeps the old clock in an integral",
+        "_model/time_change.py",
+        {"on_clock(i.integrand)": "i.integrand"},
+        f"{_TIMES}[guided]",
+    ),
+    Mutant(
+        "questions",
+        "drops the score's derivative at the steady state",
+        "_estimators/guide/stationary.py",
+        {"+ bent + drawn": "+ drawn"},
+        _TELEGRAPH,
+    ),
+    Mutant(
+        "questions",
+        "runs in for a tenth of the time",
+        "_sampling/relaxation.py",
+        {"* patience * window": "* patience / 10 * window"},
+        "test_steady.py::test_every_method_starts_steady_at_other_values_and_ends_steady[guided]",
+    ),
     Mutant(
         "tree",
         "drops the propensities' own curvature",

@@ -5,6 +5,7 @@ import runpy
 import shlex
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 from jaxcrn._cli import main
@@ -67,6 +68,10 @@ OUTCOMES = {
     ),
     "neural_propensity": lambda names: abs(names["learned_law"](6, names["trained"]) - 10) < 0.5,
     "tune_noise": lambda names: abs(names["noise"] - 0.2) < 0.01 and abs(names["mean"] - 50) < 1,
+    "steady_state": lambda names: np.allclose(names["response"].value[[0, -1]], [30, 6], rtol=0.01),
+    "first_passage": lambda names: (
+        abs(np.median(names["paths"].stopped) / names["waiting"].mean.value - 0.9) < 0.1
+    ),
     "cluster": lambda names: names["hessian"].samples == 100_000,
 }
 

@@ -56,7 +56,7 @@ def test_every_method_starts_steady_at_other_values_and_ends_steady(method):
         means = jnp.array([b / d * (1 - jnp.exp(-d) / 2), b / d])  # of Poisson counts
         return means + means**2
 
-    samples = {"tree": 6000, "poisson-path": 1000, "likelihood-ratio": 400_000, "guided": 4000}
+    samples = {"tree": 6000, "poisson-path": 2000, "likelihood-ratio": 400_000, "guided": 4000}
     found = crn.hessian(
         BIRTH_DEATH,
         "X^2",

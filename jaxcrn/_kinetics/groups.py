@@ -17,6 +17,7 @@ from jaxcrn._kinetics.intervals import upper_bound
 from jaxcrn._model.dynamics import Dynamics, Law
 from jaxcrn._model.function import Function
 from jaxcrn._symbolic import operators
+from jaxcrn._symbolic.derivatives import held_parts
 from jaxcrn._symbolic.expression import Expr, nodes
 
 _MOST_APART = 4  # beyond this many parameters, a function's derivatives come as one vector
@@ -48,16 +49,16 @@ class Group(ABC):
         """What the rate does not exceed between two times, while the state holds."""
 
     @abstractmethod
-    def derivative(self, state: Any, theta: Array, time: Array, *slots: int) -> Array:
-        """Of the rate, in each of these slots in turn."""
+    def derivatives(self, state: Any, theta: Array, time: Array, slots: Any) -> list[Array]:
+        """Of the rate, one for each row of `slots`, in each slot of that row in turn."""
 
     def slopes(self, state: Any, theta: Array, time: Array) -> list[Array]:
         """First derivatives, in the order of `slots`. Kept apart, lanes stay contiguous."""
-        return [self.derivative(state, theta, time, slot) for slot in range(len(self.slots))]
+        return self.derivatives(state, theta, time, np.arange(len(self.slots))[:, None])
 
     def curvatures(self, state: Any, theta: Array, time: Array) -> list[Array]:
         """Second derivatives, in the order of `pairs`."""
-        return [self.derivative(state, theta, time, *pair) for pair in np.transpose(self.pairs)]
+        return self.derivatives(state, theta, time, np.transpose(self.pairs))
 
     def weighed(self, states: Array, theta: Array, times: Array, weights: Array) -> Array:
         """Σ weight × slope over states [state, entry], for weights [state, law, output].
@@ -124,26 +125,28 @@ class FormulaGroup(Group):
 
         return {name: value(name, entry) for name, entry in self.table.items()}
 
-    def _compute(self, values: dict[str, Any], time: Array) -> Array:
+    def _compute(self, formula: Expr, values: dict[str, Any], time: Array) -> Array:
         real: Any = time.dtype.type
-        ops = formulas.operations(real)
-        value = operators.evaluate(self.formula, values.__getitem__, time, ops)
+        value = operators.evaluate(formula, values.__getitem__, time, formulas.operations(real))
         return jnp.broadcast_to(jnp.asarray(value, time.dtype), self.positions.shape)
 
     def rate(self, state: Any, theta: Array, time: Array) -> Array:
-        return self._compute(self._values(state, theta), time)
+        return self._compute(self.formula, self._values(state, theta), time)
 
     def ceiling(self, state: Any, theta: Array, start: Array, end: Array) -> Array:
         look_up = self._values(state, theta).__getitem__
         bound = upper_bound(self.template, look_up, start, end, theta.dtype.type)
         return jnp.broadcast_to(bound.astype(theta.dtype), self.positions.shape)
 
-    def derivative(self, state: Any, theta: Array, time: Array, *slots: int) -> Array:
+    def derivatives(self, state: Any, theta: Array, time: Array, slots: Any) -> list[Array]:
         """One slot at a time, so that JAX knows the other tangents to be exactly zero."""
+        formula, parts = held_parts(self.formula, self.varied)
+        values = self._values(state, theta)
+        values |= {name: self._compute(part, values, time) for name, part in parts.items()}
 
         def of(names: list[str], values: dict[str, Any]) -> Array:
             if not names:
-                return self._compute(values, time)
+                return self._compute(formula, values, time)
             name, *rest = names
 
             def inner(value: Array) -> Array:
@@ -151,7 +154,7 @@ class FormulaGroup(Group):
 
             return jax.jvp(inner, (values[name],), (jnp.ones_like(values[name]),))[1]
 
-        return of([self.varied[slot] for slot in slots], self._values(state, theta))
+        return [of([self.varied[slot] for slot in row], values) for row in slots]
 
 
 def _is_linear(formula: Expr, name: str) -> bool:
@@ -217,14 +220,14 @@ class FunctionGroup(Group):
         bound = formulas.evaluate(self.law.bound, self.dynamics, state, theta, start)
         return self._guarded(bound * (1 + 16 * np.finfo(theta.dtype).eps), state)
 
-    def derivative(self, state: Any, theta: Array, time: Array, *slots: int) -> Array:
+    def derivatives(self, state: Any, theta: Array, time: Array, slots: Any) -> list[Array]:
         def of(slots: Sequence[int], varied: Array) -> Array:
             if not slots:
                 return self._of_varied(state, theta, time)(varied)
             direction = np.eye(len(varied), dtype=varied.dtype)[slots[0]]
             return jax.jvp(partial(of, slots[1:]), (varied,), (direction,))[1]
 
-        return self._guarded(of(slots, theta[self.varied]), state)
+        return [self._guarded(of(list(row), theta[self.varied]), state) for row in slots]
 
     def zeros(self, order: int, real: Any) -> list[Array]:
         apart = super().zeros(order, real)

@@ -183,13 +183,17 @@ class Dynamics:
         """In order, every time up to `end` that is known in advance at which something can jump."""
         values = self.by_entry(theta)
         counted = (r for r in self.resets if r.counter is not None)
-        known = (r for r in counted if self.state_read(r.trigger) == {r.counter})
+        known = [r for r in counted if self.state_read(r.trigger) == {r.counter}]
         times = [self.firing_times(reset, theta, end) for reset in known]
+        counters, most = {reset.counter for reset in known}, max(map(len, times), default=0)
         for switch in self.switches:
             if switch.op == "locate":
                 times.append(switch.value.jumps)
             elif not self.state_read(switch):
                 times.append(np.ravel(compute(instant_of(switch), values)))
+            elif self.state_read(switch) <= counters:  # such as a set time before each dose
+                counts = dict.fromkeys(self.hidden, np.arange(most + 1))
+                times.append(compute(instant_of(switch), values | counts))
         every = np.unique(np.concatenate([np.zeros(0), *times]))
         return every[(every >= 0) & (every <= end)]
 

@@ -1,6 +1,6 @@
 """Formulas that stand for a derivative, which JAX takes when they are evaluated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from jaxcrn._symbolic.expression import (
     DRAWS,
@@ -8,8 +8,10 @@ from jaxcrn._symbolic.expression import (
     Expr,
     add,
     multiply,
+    nodes,
     number,
     rebuild,
+    replaced,
     subtract,
     symbol,
 )
@@ -35,6 +37,19 @@ def derivative(formula: Expr, names: Sequence[str]) -> Expr:
     terms = map(template_of, formula.args if formula.op == "add" else [formula])
     template = add(*(term for term in terms if all(str(n) in term.symbols for n in places)))
     return ZERO if template == ZERO else Expr("derivative", tuple(held), (template, places))
+
+
+def held_parts(formula: Expr, names: Collection[str]) -> tuple[Expr, dict[str, Expr]]:
+    """The formula with a symbol for each part that has no derivative in these, and those parts."""
+    moves: dict[Expr, bool] = {}
+    for node in nodes(formula):
+        is_open = node.op not in ("frozen", *COMPARISONS) and any(map(moves.get, node.args))
+        moves[node] = is_open or (node.op == "symbol" and node.value in names)
+    held = [
+        arg for node in moves if moves[node] for arg in node.args if arg.args and not moves[arg]
+    ]
+    parts = {f"held {number}": part for number, part in enumerate(dict.fromkeys(held))}
+    return replaced(formula, {part: symbol(name) for name, part in parts.items()}), parts
 
 
 def frozen(formula: Expr) -> Expr:
