@@ -10,7 +10,7 @@ gene = crn.load("gene")
 times = [time / 10 for time in range(251)]
 paths = crn.simulate(gene, times, samples=10_000, until="P >= 60", seed=0)
 
-# In log parameters, an entry is the change in the mean waiting time for a relative change in a rate.
+# In log parameters, an entry is the change in the mean wait for a relative change in a rate.
 waiting = crn.gradient(gene, "first(P >= 60)", time=math.inf, scale="log", seed=0)
 print(waiting.mean, waiting, sep="\n\n")
 

@@ -1,4 +1,4 @@
-"""A gene makes protein in bursts. What is its steady state, and how fast does a drug change that?"""
+"""A gene makes protein in bursts. What is its steady state, and how fast does a drug act?"""
 
 import math
 

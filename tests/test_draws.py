@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxcrn as crn
 from jaxcrn._symbolic.distributions import expected
+from jaxcrn._symbolic.expression import multiply
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._symbolic.parser import parse
 from tests.helpers import (
@@ -227,6 +228,11 @@ def test_a_draw_in_the_wrong_place_is_refused(build, message):
 def test_an_argument_out_of_range_is_an_error_that_names_the_draw():
     with pytest.raises(crn.SimulationError, match=r"cannot draw binomial\(X, q\) at time 1,"):
         crn.simulate(cell("own"), [0.5, 1.5], 7, parameters={"q": 1.5})
+
+
+def test_two_bursts_of_one_product_are_two_draws():
+    (size,) = crn.Reaction("-> poisson(2) P + poisson(2) P", rate=1).bursts.values()
+    assert compute(expected(multiply(size, size)), {}) == 4 + 4**2
 
 
 @settings(max_examples=40)

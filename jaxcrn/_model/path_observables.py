@@ -25,12 +25,10 @@ from jaxcrn._symbolic.expression import (
     subtract,
     symbol,
 )
-from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, call
+from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, OF_PATHS, call
 from jaxcrn._symbolic.switching import isolate_time, varies_between_switches
 from jaxcrn._symbolic.tabulation import tabulated
 from jaxcrn._text import counted
-
-_OPERATORS = ("ever", "integral", "fired")
 
 Observable = Expr | Function
 
@@ -42,7 +40,7 @@ def path_functions(reactions: Mapping[str, tuple[int, ...]]) -> Callable[..., Ex
     """
 
     def function(name: str, *args: Expr) -> Expr:
-        if name not in (*_OPERATORS, "first"):
+        if name not in OF_PATHS:
             return call(name, *args)
         if len(args) != 1:
             raise ModelError(f"{name}() takes {counted(1, 'argument')}, not {len(args)}")
@@ -62,7 +60,7 @@ def path_functions(reactions: Mapping[str, tuple[int, ...]]) -> Callable[..., Ex
 
 
 def reads_path(observable: Observable) -> bool:
-    return isinstance(observable, Expr) and any(n.op in _OPERATORS for n in nodes(observable))
+    return isinstance(observable, Expr) and any(n.op in OF_PATHS for n in nodes(observable))
 
 
 @lru_cache(maxsize=64)
@@ -120,7 +118,7 @@ class _Tracker:
         return fold(observable, self._rewrite)
 
     def _rewrite(self, node: Expr, args: list[Expr]) -> Expr:
-        if node.op not in _OPERATORS:
+        if node.op not in OF_PATHS:
             return rebuild(node, args)
         if node not in self._known:
             if node.op == "fired":

@@ -5,12 +5,14 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 from numbers import Real
 from typing import Any
 
 from jaxcrn._calls import public
 from jaxcrn._errors import ModelError, located
 from jaxcrn._model.names import Names
+from jaxcrn._symbolic.distributions import renumbered
 from jaxcrn._symbolic.expression import ZERO, Expr, add, divide, multiply, number, subtract, symbol
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._symbolic.parser import NAME, Formula, as_expr
@@ -136,7 +138,11 @@ class Reaction:
 
 
 def _term(name: str, amount: object) -> str:
-    if isinstance(amount, Expr) and amount.op != "symbol" and not str(amount).startswith(amount.op):
+    if (
+        isinstance(amount, Expr)
+        and amount.op != "symbol"
+        and not str(amount).startswith(f"{amount.op}(")
+    ):
         return f"({amount}) {name}"
     return name if amount == 1 else f"{amount} {name}"
 
@@ -182,6 +188,7 @@ def _sides(equation: object) -> tuple[dict[str, int], dict[str, Any], bool]:
 
 def _side(text: str, has_bursts: bool) -> dict[str, Any]:
     amounts: dict[str, Expr] = {}
+    serials = count()
     if text.strip() not in ("", "0", "∅", "Ø"):
         for term in _terms(text):
             match = _TERM.fullmatch(term) or (_BURST.fullmatch(term) if has_bursts else None)
@@ -192,7 +199,9 @@ def _side(text: str, has_bursts: bool) -> dict[str, Any]:
                     "Only a product can have a formula for its number."
                 )
             name = match[2] or match[3]
-            amounts[name] = add(amounts.get(name, ZERO), as_expr(match[1] or 1))
+            amounts[name] = add(
+                amounts.get(name, ZERO), renumbered(as_expr(match[1] or 1), serials)
+            )
     return {name: _amount(amount) for name, amount in amounts.items()}
 
 

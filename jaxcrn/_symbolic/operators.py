@@ -30,6 +30,7 @@ LOGIC = ("and", "or", "xor", "not")
 STAIRCASES = ("floor", "ceil", "trunc", "round", "sign")
 REMAINDERS = ("mod", "rem")
 KINKS = ("abs", "min", "max")
+OF_PATHS = ("ever", "first", "integral", "fired")
 ROUGH = (*COMPARISONS, *LOGIC, *STAIRCASES, *REMAINDERS, *KINKS, "locate", "due")
 
 # A propensity that is no further below zero than this is taken for a rounding error, where its
@@ -116,6 +117,11 @@ def call(name: str, *args: Expr) -> Expr:
     if op in _VARIADIC:
         if not args:
             raise ModelError(f"{name}() needs at least one argument")
+    elif op in OF_PATHS:
+        raise ModelError(
+            f"{name}() looks at a whole path, so it can be only in the observable of an estimate, "
+            "in a target of a fit, or in until="
+        )
     elif op not in _ARITIES:
         raise unknown_name("function", name, [*_ARITIES, *_VARIADIC, *_ALIASES])
     elif len(args) != _ARITIES[op]:
