@@ -11,6 +11,7 @@ NAMES = (
     "compiled",
     "accuracy",
     "published",
+    "steady",
     "correctness",
     "coverage",
     "agreement",
