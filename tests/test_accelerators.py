@@ -106,7 +106,7 @@ def test_long_jobs_get_long_blocks_and_the_same_paths(monkeypatch):
     monkeypatch.setattr(pool._Loop, "records", note_block)
     with as_on_a_gpu():
         assert np.array_equal(crn.simulate(model, [5], 70, seed=0).counts, on_cpu.counts)
-    assert max(lengths) > 1000
+    assert max(lengths) > 500
 
 
 @pytest.mark.slow
@@ -153,10 +153,10 @@ def test_a_block_takes_its_steps_on_every_lane(in_registers):
     def run(lanes, shared):
         def step(lane):
             total, table, own = lane
-            return total + (table[::1] * shared).sum() + own, table.T + np.eye(2), own
+            return total + (table * shared).sum() + own, table.T + np.eye(2), own
 
         stepper = blocks.Stepper(step, lanes, in_registers)
-        assert bool(stepper._scalar) == in_registers
+        assert stepper.is_one_kernel == in_registers
         return stepper(lanes, 16), lax.fori_loop(0, 16, lambda _, x: jax.vmap(step)(x), lanes)
 
     lanes = jnp.zeros(5), jnp.arange(20.0).reshape(5, 2, 2), jnp.arange(5.0)
@@ -361,6 +361,6 @@ def test_an_h100_gets_many_steps_for_each_read_and_each_launch(name, use, passes
     assert max(each.short.lanes for each in found.passes) >= 2**18
     for each in found.passes:
         assert each.steps_per_read() >= 32
-        assert each.steps_per_read(long_blocks=1) >= 300
+        assert each.steps_per_read(pool._MOST_LONG_BLOCKS) >= 300
         assert each.launches_per_step <= 0.5
         assert each.short.spills == each.long.spills == 0

@@ -1,5 +1,6 @@
 """The stochastic test suite of SBML, and published models, from ../shared."""
 
+import os
 import warnings
 from statistics import NormalDist
 
@@ -26,11 +27,25 @@ def allowance():
     return NormalDist().inv_cdf(1 - 0.01 / points / 2)
 
 
-@pytest.mark.parametrize("path", SUITE, ids=lambda path: path.stem)
-def test_the_discrete_stochastic_suite(path):
+# Dimers, a reset at a time, and one that the counts set off. JAXCRN_TEST_SINGLE=1 adds the rest.
+IN_SINGLE = [
+    path
+    for path in SUITE
+    if "l3" in path.name
+    and (path.parent.name in ("00028", "00030", "00033") or os.environ.get("JAXCRN_TEST_SINGLE"))
+]
+
+
+@pytest.mark.parametrize(
+    ("path", "precision"),
+    [*((path, "double") for path in SUITE), *((path, "single") for path in IN_SINGLE)],
+    ids=lambda value: getattr(value, "stem", value),
+)
+def test_the_discrete_stochastic_suite(path, precision):
     reference = pd.read_csv(path.with_name(f"{path.parent.name}-results.csv"))
     bound = allowance()
-    paths = crn.simulate(crn.load(path), reference["time"], 10_000, seed=SUITE.index(path))
+    options = {"seed": SUITE.index(path), "precision": precision}
+    paths = crn.simulate(crn.load(path), reference["time"], 10_000, **options)
     for name in (column.removesuffix("-mean") for column in reference if column.endswith("-mean")):
         mean, spread = (reference[f"{name}-{kind}"].to_numpy() for kind in ("mean", "sd"))
         varies = spread > 0

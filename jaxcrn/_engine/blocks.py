@@ -39,6 +39,10 @@ class Stepper(Generic[T]):
             with suppress(NotScalarError):
                 self._scalar = _scalar_step(jax.make_jaxpr(step)(lane))
 
+    @property
+    def is_one_kernel(self) -> bool:
+        return self._scalar is not None
+
     def __call__(self, lanes: T, steps: int) -> T:
         with jax.named_scope(SCOPE):
             if self._scalar:

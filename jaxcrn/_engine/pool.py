@@ -33,12 +33,12 @@ _MOST_PARTS = 12
 # What serving the lanes between two blocks costs, in steps.
 _FUSED_SERVICE = 0.7
 _VECTOR_SERVICE = 6
-_ACCELERATOR_SERVICE = 40
+_SERVICE_BETWEEN_KERNELS = 40  # where a whole block is one kernel of a GPU
 
 # On an accelerator a turn has one short block, and some long ones if lanes seldom halt.
-_SHORT_BLOCK = 128
-_LONG_BLOCK = 1024
-_MOST_LONG_BLOCKS = 4
+_SHORT_BLOCK = 80
+_LONG_BLOCK = 512
+_MOST_LONG_BLOCKS = 8
 _PASSES = 2  # of a cascade: one that runs an event, and one that finds no other
 _MOST_WAITING = 1 / 16  # of the lanes at work, for events that take more passes than that
 
@@ -214,6 +214,7 @@ class _Loop:
             pool.seats.lane,
             in_registers=program.unrolled and program.target.is_gpu,
         )
+        service_cost = _SERVICE_BETWEEN_KERNELS if advance.is_one_kernel else _VECTOR_SERVICE
 
         def turn(pool: _Pool) -> _Pool:
             long_blocks = pool.block // _LONG_BLOCK
@@ -226,7 +227,7 @@ class _Loop:
             # Lanes with no job left do not count, or the last jobs would get ever longer blocks.
             offered = pool.offered + pool.block * self._at_work(pool.issued)
             pool = self._serve(pool._replace(seats=seated, offered=offered), seats.at_once)
-            balanced = jnp.sqrt(2 * _ACCELERATOR_SERVICE * pool.offered / pool.halts)
+            balanced = jnp.sqrt(2 * service_cost * pool.offered / pool.halts)
             long_blocks = jnp.minimum(jnp.round(balanced / _LONG_BLOCK), _MOST_LONG_BLOCKS)
             return pool._replace(block=_SHORT_BLOCK + _LONG_BLOCK * long_blocks.astype(np.int32))
 

@@ -37,6 +37,14 @@ def of_request(network: Network, question: Question, method: Method, scale: str)
     }
 
 
+def of_paths(network: Network, *settings: object) -> str:
+    """What hosts compare, to tell whether they were asked for the same paths. It is not stored."""
+    digest = hashlib.sha256(_of_model(network).encode())
+    for part in settings:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()
+
+
 def _of_formula(network: Network, formula: Expr | Function) -> str:
     """A formula's text. A function is known by its values, which outlast a change of JAX."""
     if not isinstance(formula, Function):

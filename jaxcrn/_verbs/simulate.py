@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import starmap
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ from jaxcrn._runtime.devices import device_name
 from jaxcrn._runtime.launcher import MAX_STEPS, Launcher
 from jaxcrn._runtime.memory import check_memory
 from jaxcrn._sampling.settings import Settings
-from jaxcrn._verbs import arguments, seeds, walks, waves
+from jaxcrn._verbs import arguments, fingerprint, seeds, walks, waves
 from jaxcrn._verbs.progress import Progress
 from jaxcrn._verbs.starts import Starts
 
@@ -88,7 +89,7 @@ def simulate(
     inputs = arguments.inputs_of(starts.network, stops, max_steps)
     with Progress(progress, "simulate") as bar:
         settings = Settings(seeds.seed_of(seed), bias=_RUN_IN_BIAS, say=bar.say)
-        run = _Run(program, inputs, starts, settings, stops=until is not None)
+        run = _Run(program, inputs, starts, settings, until)
         if output is not None:
             return run.to_file(as_path("output", output), bar)
         result = run.to_memory(bar)
@@ -97,8 +98,14 @@ def simulate(
 
 class _Run:
     def __init__(
-        self, program: Program, inputs: Inputs, starts: Starts, settings: Settings, stops: bool
+        self,
+        program: Program,
+        inputs: Inputs,
+        starts: Starts,
+        settings: Settings,
+        until: str | None,
     ) -> None:
+        stops = until is not None
         dynamics = program.dynamics
         hidden = len(starts.network._dynamics.hidden)
         self.walk = walks.Walk(program, len(inputs.times), hidden, starts.before is not None, stops)
@@ -106,8 +113,9 @@ class _Run:
         self.header = storage.Header(
             starts.samples, inputs.times, dynamics.species, hidden + stops, settings.seed, stops
         )._replace(device=device_name(), first=starts.first)
-        model = dynamics, program.target.real, inputs.times, starts.state, starts.theta
-        self.request = *model, starts.samples, starts.first, starts.time, settings.seed
+        given = starts.samples, starts.first, starts.state, starts.theta, starts.time, starts.before
+        options = inputs.times, until, program.target.real, settings.seed
+        self.request = partial(fingerprint.of_paths, starts.network, *given, *options)
         self.shares = waves.shares(starts.samples, self.request)
         inputs, run_ins = starts.timed(program, inputs, settings)
         self.launcher = Launcher(dynamics, program.target, inputs)

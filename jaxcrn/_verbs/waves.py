@@ -1,6 +1,5 @@
 """Shares samples out among the processes of a `jax.distributed` job."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -49,25 +48,28 @@ def wave(
 @contextmanager
 def together() -> Iterator[None]:
     """Waits for every process to end the block. If it fails in one of them, it raises in all."""
+    outcome = {}
     try:
         yield
-    except Error as error:  # the others are waiting, and must hear of it
-        hosts.exchange({"failure": str(error)})
-        raise
-    for message in hosts.exchange({}):
+    except Error as error:
+        if jax.process_count() == 1:
+            raise
+        outcome["failure"] = str(error)  # the others are waiting, and must hear of it
+    for message in hosts.exchange(outcome):
         if "failure" in message:
             raise SimulationError(str(message["failure"]))
 
 
-def shares(samples: int, request: Sequence[object]) -> list[range]:
+def shares(samples: int, request: Callable[[], str]) -> list[range]:
     """The samples of each process. There is just one share, of all, unless they ask for the same.
 
     Processes that were given other seeds or other starts are each running their own paths.
+    `request` gives a fingerprint of what this process was asked for.
     """
     processes = jax.process_count()
     if processes == 1:
         return [range(samples)]
-    requests = {str(found["request"]) for found in hosts.exchange({"request": _digest(request)})}
+    requests = {str(found["request"]) for found in hosts.exchange({"request": request()})}
     count = processes if len(requests) == 1 and samples >= processes else 1
     return [range(*ends) for ends in pairwise(samples * n // count for n in range(count + 1))]
 
@@ -77,16 +79,16 @@ def own_share(shares: Sequence[range]) -> range:
     return shares[jax.process_index() if len(shares) > 1 else 0]
 
 
-def check_apart(file: Path, request: Sequence[object]) -> None:
+def check_apart(file: Path, request: Callable[[], str]) -> None:
     """Raises if two processes are about to write different things to one file."""
     if jax.process_count() == 1:
         return
-    plans = hosts.exchange({"file": str(file.resolve()), "content": _digest(request)})
+    plans = hosts.exchange({"path": str(file.resolve()), "content": request()})
     writers: dict[str, str] = {}
     for plan in plans:
-        if writers.setdefault(str(plan["file"]), str(plan["content"])) != plan["content"]:
+        if writers.setdefault(str(plan["path"]), str(plan["content"])) != plan["content"]:
             raise ModelError(
-                f"several processes would write different paths to {plan['file']}. Give them the "
+                f"several processes would write different paths to {plan['path']}. Give them the "
                 "same arguments, so that they share the samples, or give each its own output=."
             )
 
@@ -103,10 +105,3 @@ def complete(arrays: Sequence[np.ndarray], shares: Sequence[range]) -> None:
         for piece, message in zip(pieces, hosts.exchange(rows), strict=True):
             for n, array in enumerate(arrays):
                 array[piece.start : piece.stop] = message[str(n)]
-
-
-def _digest(parts: Sequence[object]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()
