@@ -43,11 +43,12 @@ def ring(genes: int, **options: Any) -> crn.Network:
 
 
 def _dosed() -> crn.Network:
-    """A rate that varies in time, an event at a time, and one that the counts set off."""
-    birth = crn.Reaction("-> P", propensity="b*(2 + sin(time))")
+    """A rate that follows a table in time, an event at a time, and one that the counts set off."""
+    birth = crn.Reaction("-> P", propensity="b*light")
+    inputs = {"light": crn.Series(np.arange(12), np.arange(12) % 3, kind="linear")}
     events = [crn.Event.at(1, {"P": "P + 5"}), crn.Event("P > 30", {"P": 0})]
     reactions = [birth, crn.Reaction("P ->", rate="d")]
-    return crn.Network({"P": 0}, {"b": 4.0, "d": 0.5}, reactions, events=events)
+    return crn.Network({"P": 0}, {"b": 4.0, "d": 0.5}, reactions, events=events, inputs=inputs)
 
 
 def _bursts() -> crn.Network:

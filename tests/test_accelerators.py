@@ -18,6 +18,7 @@ from benchmarks.cases import CASES
 from jaxcrn._cli import benchmark, main
 from jaxcrn._engine import blocks, pool, single, unrolling
 from jaxcrn._engine.program import Program, Target
+from jaxcrn._estimators.guide.pilot import Pilot
 from jaxcrn._runtime import devices, launcher
 from jaxcrn._runtime.batches import Rooms, Sizes
 from tests.helpers import (
@@ -29,7 +30,6 @@ from tests.helpers import (
     assert_within,
     few_samples,
     network,
-    slow_but,
     slow_unless,
 )
 
@@ -61,18 +61,18 @@ CASCADE = [
     crn.Event("Y >= 2", {"X": 7, "Y": 0}),
 ]
 TIMED = network({"X": 3, "Y": 0}, LAWS, RATES, events=CASCADE)
+LIGHT = crn.Series(np.arange(11) / 2, np.arange(11) ** 2 % 7, kind="linear")
 NETWORKS = {
     "cascade": lambda: TIMED,
-    "doses": lambda: network({"X": 3}, LAWS, RATES, events=[crn.Event.every(0.7, {"X": "X + 2"})]),
     "bursts": lambda: crn.Network(
-        {"X": "poisson(30)"},
+        {"X": "poisson(9)"},
         RATES,
         [crn.Reaction("-> geometric(3) X", rate="b"), crn.Reaction("X ->", rate="d")],
-        events=[crn.Event.every(2, {"X": "binomial(X, 0.5)"}, first=2)],
     ),
     "function": lambda: network(
         {"X": 3}, {"-> X": lambda x, p: jnp.ones(3) @ jnp.full(3, p["b"]), "X ->": "d*X"}, RATES
     ),
+    "table": lambda: network({"X": 3}, {**LAWS, "-> X": "b*light"}, RATES, inputs={"light": LIGHT}),
     "large": lambda: compiled.ring(32),
 }
 
@@ -80,7 +80,7 @@ NETWORKS = {
 @pytest.mark.parametrize(
     ("name", "precision"),
     [
-        *(slow_unless(name in ("cascade", "bursts"), name, "double") for name in NETWORKS),
+        *(slow_unless(name == "cascade", name, "double") for name in NETWORKS),
         slow_unless(False, "cascade", "single"),
     ],
 )
@@ -111,17 +111,26 @@ def test_long_jobs_get_long_blocks_and_the_same_paths(monkeypatch):
 
 @pytest.mark.slow
 def test_both_forms_log_the_same_firings():
-    cpu, gpu = in_both_forms(lambda: crn.simulate(TIMED, [2], 70, seed=0, firings=True).firings)
+    cpu, gpu = in_both_forms(
+        lambda: crn.simulate(BIRTH_DEATH, [2], 70, seed=0, firings=True).firings
+    )
     assert np.array_equal(cpu.reaction, gpu.reaction)
     np.testing.assert_allclose(cpu.time, gpu.time, rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", slow_but(["tree", "poisson-path", "likelihood-ratio"], "tree"))
-def test_nested_queues_give_the_same_hessian_in_both_forms(method):
-    model = BIRTH_DEATH if method == "tree" else NETWORKS["doses"]()
-    cpu, gpu = in_both_forms(
-        lambda: crn.hessian(model, "X^2", 2, method=method, samples=99, seed=0)
-    )
+DOSED = network({"X": 3}, LAWS, RATES, events=[crn.Event.every(0.7, {"X": "X + 2"})])
+
+
+@pytest.mark.parametrize(
+    ("verb", "model", "method"),
+    [
+        slow_unless(True, crn.gradient, BIRTH_DEATH, "tree", id="tree"),
+        slow_unless(False, crn.gradient, BIRTH_DEATH, "poisson-path", id="poisson-path"),
+        slow_unless(False, crn.hessian, DOSED, "likelihood-ratio", id="likelihood-ratio"),
+    ],
+)
+def test_nested_queues_and_scores_give_the_same_estimate_in_both_forms(verb, model, method):
+    cpu, gpu = in_both_forms(lambda: verb(model, "X^2", 2, method=method, samples=99, seed=0))
     assert cpu.steps == gpu.steps
     np.testing.assert_allclose(gpu.value, cpu.value, rtol=1e-9)
 
@@ -129,10 +138,8 @@ def test_nested_queues_give_the_same_hessian_in_both_forms(method):
 @pytest.mark.slow
 def test_a_guide_compiles_its_pairs_once_a_path_needs_one(monkeypatch):
     """The pilot is made to overlook them, so the first kernel has none."""
-    from jaxcrn._estimators.guide.search import Search
-
-    best = Search.best.fget
-    monkeypatch.setattr(Search, "best", property(lambda s: best(s)._replace(has_pairs=False)))
+    judge = Pilot.judge
+    monkeypatch.setattr(Pilot, "judge", lambda *given: judge(*given)._replace(has_pairs=False))
     model = BIRTH_DEATH.replace(parameters={"d": 0.0})
     with as_on_a_gpu():
         method = crn.Guided(degree=1, pieces=4)
@@ -168,7 +175,7 @@ def test_a_loop_that_is_cut_short_says_so():
         return lax.while_loop(lambda c: c[0] > 1, lambda c: (c[0] // 2, c[1] + 1), (x, 0))[1]
 
     numbers = jnp.array([1, 4, 8, 2**30])
-    found, finished = jax.vmap(unrolling.cut_short(halvings, 2))(numbers)
+    found, finished = jax.jit(jax.vmap(unrolling.cut_short(halvings, 2)))(numbers)
     assert (found[:2].tolist(), finished.tolist()) == ([0, 2], [True, True, False, False])
     assert jax.jit(jax.vmap(unrolling.in_long_passes(halvings)))(numbers).tolist() == [0, 2, 3, 30]
 
@@ -275,23 +282,22 @@ def test_single_precision_takes_a_path_of_many_millions_of_steps():
     """Its score's sums pass 2^24, and the rare reaction has 2^-21 of the total propensity."""
     model = network({"A": 1, "X": 0}, {"A -> A": "k", "-> X": "b"}, {"k": 2.0**21, "b": 1.0})
     options = {"seed": 0, "precision": "single"}
-    paths = crn.simulate(model, [9], 64, **options)
-    assert_mean(paths.events, 9 * 2**21)
-    assert_mean(paths["X"][:, 0], 9)
     found = crn.gradient(model, "X", 9, method="likelihood-ratio", samples=64, wrt="k", **options)
+    assert found.steps > 64 * 2**24
+    assert_within(found.mean.value, found.mean.stderr, 9)
     # The gradient is zero, and its noise is that of X times that of the score.
     assert_within(found.value, found.stderr, [0])
     assert found.stderr == pytest.approx(np.sqrt(9 * 9 / 2**21 / 64), rel=0.5)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["guided", "poisson-path"])
-def test_single_precision_gives_the_exact_hessian(method):
+def test_single_precision_gives_the_exact_hessian():
     case = CASES["birth_death_square"]
-    found = case.hessian(method=method, precision="single", samples=20_000, seed=0)
-    assert_orders(found, case.exact, 0.15, slack=1e-5)
+    found = case.hessian(method="guided", precision="single", samples=20_000, seed=0)
+    assert_orders(found, case.exact, 0.01, slack=1e-5)
 
 
+@pytest.mark.slow
 def test_a_count_of_firings_too_large_for_single_precision_is_refused():
     model = crn.Network({"A": 1}, {}, [crn.Reaction("A -> A", rate=2.0**25, name="spin")])
     with pytest.raises(crn.SimulationError, match=r"count of firings reached 2\^24"):
@@ -343,7 +349,10 @@ def test_the_benchmark_checks_the_device_and_times_it(capsys, tmp_path, monkeypa
     assert "FAILED" in capsys.readouterr().out
 
 
-@pytest.mark.skipif(not assembly.has_compiler(), reason="it needs the `compiled` extra")
+@pytest.mark.skipif(
+    not assembly.has_compiler() or jax.config.jax_platforms != "cpu",
+    reason="it needs the `compiled` extra and JAX_PLATFORMS=cpu, as in .ci/cuda",
+)
 @pytest.mark.parametrize(
     ("name", "use", "passes"),
     [

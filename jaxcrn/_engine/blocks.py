@@ -62,18 +62,20 @@ class _ScalarStep(NamedTuple):
     program: ScalarProgram
     before: list[np.ndarray]
     after: list[np.ndarray]
-    shared: list[tuple[np.ndarray, Array]]
+    shared: list[tuple[np.ndarray, Any]]
 
 
 def _scalar_step(trace: Any) -> _ScalarStep:
     program = ScalarProgram()
-    constants = [
-        program.inputs(x.shape) if isinstance(x, Array) else program.constants(x, var.aval.dtype)
-        for x, var in zip(trace.consts, trace.jaxpr.constvars, strict=True)
-    ]
+    constants, shared = [], []
+    for value in trace.consts:
+        if isinstance(value, jax.core.Tracer):
+            constants.append(program.inputs(value.shape))
+            shared.append((constants[-1], value))
+        else:
+            constants.append(program.constants(value, value.dtype))
     before = [program.inputs(aval.shape) for aval in trace.in_avals]
     after = program.add(trace.jaxpr, [*constants, *before])
-    shared = [(n, x) for n, x in zip(constants, trace.consts, strict=True) if isinstance(x, Array)]
     return _ScalarStep(program, before, after, shared)
 
 
@@ -114,6 +116,14 @@ def _reduced(
     """The columns that a step changes, after so many steps. `successor` gives their new nodes."""
     changing = list(successor)
     fixed = [node for node in columns if node not in successor]
+    # XLA refuses a reduction of both precisions, so doubles among singles travel as their bits.
+    is_mixed = any(column.dtype == np.float32 for column in columns.values())
+    as_bits = {node for node, x in columns.items() if is_mixed and x.dtype == np.float64}
+
+    def recast(nodes: list[int], values: Any, dtype: Any) -> list[Array]:
+        pairs = zip(nodes, values, strict=True)
+        return [lax.bitcast_convert_type(x, dtype) if n in as_bits else x for n, x in pairs]
+
     # With the reduced axes 0 and 2 between the lanes' axes, XLA gives each lane one thread.
     half = -(-width // 2)
     shape = _ROWS, 2, steps // _ROWS, half
@@ -135,16 +145,19 @@ def _reduced(
             return [*values, mine[-1] | theirs[-1]]
 
         (*lane, has_lane), constants = map(real_one, one, other)
-        given = dict(zip([*changing, *fixed], [*lane, *constants[:-1]], strict=True))
+        values = recast([*changing, *fixed], [*lane, *constants[:-1]], np.float64)
+        given = dict(zip([*changing, *fixed], values, strict=True))
         stepped = program.evaluate(given, list(successor.values()))
-        return [[*map(jnp.asarray, stepped), has_lane], constants]
+        return [[*recast(changing, map(jnp.asarray, stepped), np.uint64), has_lane], constants]
 
     is_first = sum(lax.broadcasted_iota(np.int32, shape, axis) for axis in (0, 2)) == 0
-    items = [
-        [*(first_only(spread(columns[node])) for node in changing), is_first],
-        [*(spread(columns[node]) for node in fixed), jnp.ones(shape, bool)],
-    ]
+    lane, constants = (
+        map(spread, recast(nodes, map(columns.get, nodes), np.uint64))
+        for nodes in (changing, fixed)
+    )
+    items = [[*map(first_only, lane), is_first], [*constants, jnp.ones(shape, bool)]]
     blank = jax.tree.map(lambda x: np.zeros((), x.dtype), items)
     # Without the barrier some results are unused, and StableHLO takes exponential time over that.
-    lane, _ = lax.optimization_barrier(lax.reduce(items, blank, combine, (0, 2)))
-    return {node: x.ravel()[:width] for node, x in zip(changing, lane, strict=False)}
+    (*after, _), _ = lax.optimization_barrier(lax.reduce(items, blank, combine, (0, 2)))
+    after = recast(changing, after, np.float64)
+    return {node: x.ravel()[:width] for node, x in zip(changing, after, strict=True)}

@@ -36,7 +36,7 @@ _VECTOR_SERVICE = 6
 _SERVICE_BETWEEN_KERNELS = 40  # where a whole block is one kernel of a GPU
 
 # On an accelerator a turn has one short block, and some long ones if lanes seldom halt.
-_SHORT_BLOCK = 80
+_SHORT_BLOCK = 96
 _LONG_BLOCK = 512
 _MOST_LONG_BLOCKS = 8
 _PASSES = 2  # of a cascade: one that runs an event, and one that finds no other

@@ -9,11 +9,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
 _LARGEST_ARRAY = 1024  # numbers, which is already several times what a thread's registers hold
+_LONGEST_TABLE = 256  # a look-up takes about one operation for each entry
+_LONGEST_LOOP = 16
 
 _ELEMENTWISE = frozenset(
     """
@@ -131,11 +134,13 @@ class ScalarProgram:
         if name in _MOVES:
             return _MOVES[name](*operands, **eqn.params)
         if name in _CALLS:
-            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            if any(isinstance(value, Array) for value in inner.consts):
-                raise NotScalarError(name)
-            constants = [self.constants(value, value.dtype) for value in inner.consts]
-            return self.add(inner.jaxpr, [*constants, *operands])
+            return self._call(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands)
+        if name == "while":
+            return self._loop(eqn.params, operands)
+        if name in ("gather", "dynamic_slice") and _reads_one_entry(eqn):
+            return self._look_up(*operands, eqn.invars[1].aval.dtype).reshape(
+                eqn.outvars[0].aval.shape
+            )
         if name in _FOLDS and operands[0].size:
             axes = eqn.params["axes"]
             shape = eqn.outvars[0].aval.shape
@@ -147,6 +152,40 @@ class ScalarProgram:
         if name in _ELEMENTWISE:
             return self._each(eqn.primitive, eqn.params, operands)
         raise NotScalarError(name)
+
+    def _call(self, trace: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        if any(isinstance(value, jax.core.Tracer) for value in trace.consts):
+            raise NotScalarError("a call with a closure")
+        constants = [self.constants(value, value.dtype) for value in trace.consts]
+        return self.add(trace.jaxpr, [*constants, *operands])
+
+    def _loop(self, params: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        """Writes out a loop whose length no input affects, such as a bisection."""
+        middle = params["cond_nconsts"]
+        end = middle + params["body_nconsts"]
+        carry = operands[end:]
+        for _ in range(_LONGEST_LOOP):
+            (test,) = map(int, self._call(params["cond_jaxpr"], [*operands[:middle], *carry]))
+            if any(self._nodes[node].make is None for node in self.needed_for([test])):
+                break
+            with jax.ensure_compile_time_eval():
+                if not self.evaluate({}, [test])[0]:
+                    return carry
+            carry = self._call(params["body_jaxpr"], [*operands[middle:end], *carry])
+        raise NotScalarError("while")
+
+    def _look_up(self, table: np.ndarray, index: np.ndarray, dtype: Any) -> np.ndarray:
+        """`table[index]`, with the index clipped. Each of its bits halves the candidates."""
+        if len(table) > _LONGEST_TABLE:
+            raise NotScalarError("a long table")
+        zero, last = self.constants([0, len(table) - 1], dtype)
+        index = self._each(lax.clamp_p, {}, [zero, index, last])
+        candidates = list(table)
+        for bit in self.constants(2 ** np.arange((len(table) - 1).bit_length()), dtype):
+            is_set = self._each(lax.ne_p, {}, [self._each(lax.and_p, {}, [index, bit]), zero])
+            pairs = zip(candidates[::2], [*candidates[1::2], candidates[-1]], strict=False)
+            candidates = [self._each(lax.select_n_p, {}, [is_set, *pair]) for pair in pairs]
+        return np.broadcast_to(candidates[0], index.shape)
 
     def _each(self, primitive: Any, params: Any, operands: list[np.ndarray]) -> np.ndarray:
         """The nodes of an operation that is done entry by entry."""
@@ -163,6 +202,12 @@ class ScalarProgram:
             self._known[key] = len(self._nodes)
             self._nodes.append(_Node(make, operands))
         return self._known[key]
+
+
+def _reads_one_entry(eqn: Any) -> bool:
+    """Whether it takes single entries of a vector, and clips their indices."""
+    is_clipped = eqn.params.get("mode", lax.GatherScatterMode.CLIP) == lax.GatherScatterMode.CLIP
+    return is_clipped and eqn.params["slice_sizes"] == (1,)
 
 
 def _checked_size(shape: tuple[int, ...]) -> int:
