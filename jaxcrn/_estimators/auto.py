@@ -107,9 +107,9 @@ def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Sol
     search.improve(most=0)
     # Each output needs a guide of its own, where the other methods share nearly all their work.
     has_many_outputs = problem.times * problem.columns >= _MANY_OUTPUTS
-    # No guide foresees a random event, where coupled pairs may share its draws.
-    has_draws = any(reset.is_random for reset in problem.dynamics.resets)
-    if (has_many_outputs or has_draws) and problem.moves_paths and not study.is_traced:
+    # No guide foresees a draw or the setting of a flag, and pairs or a bare score may do better.
+    has_surprises = problem.dynamics.covariates or any(r.is_random for r in problem.dynamics.resets)
+    if (has_many_outputs or has_surprises) and problem.moves_paths and not study.is_traced:
         search.improve(most=_COMPILING)
         rival = _unguided(study, search.work) if search.work > 4 * _COMPILING else None
     other = _work(study, rival)

@@ -7,6 +7,7 @@ enough, so every method treats it like any other observable.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._model.dynamics import Dynamics, Integral, Reset
@@ -22,10 +23,12 @@ from jaxcrn._symbolic.expression import (
     multiply,
     nodes,
     rebuild,
+    substitute,
     subtract,
     symbol,
 )
-from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, OF_PATHS, call
+from jaxcrn._symbolic.factors import factors_of
+from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, OF_PATHS, call, compute
 from jaxcrn._symbolic.switching import isolate_time, varies_between_switches
 from jaxcrn._symbolic.tabulation import tabulated
 from jaxcrn._text import counted
@@ -73,6 +76,36 @@ def tracked(
     return tracker.dynamics, formulas
 
 
+@lru_cache(maxsize=64)
+def cut_short(dynamics: Dynamics, formulas: tuple[Observable, ...], integrated: int) -> Dynamics:
+    """Dynamics in which no reaction fires once every flag is set, if the formulas are then final.
+
+    The last few of those are `integrated` over time, as in `Problem`.
+    """
+    flags = {name: ONE for name in dynamics.hidden if name.startswith("`flag")}
+    lines = {
+        entry for integral in dynamics.integrals for entry in (integral.offset, integral.slope)
+    }
+    final = lines.union(dynamics.state[name] for name in flags)
+    read, summed = formulas[: len(formulas) - integrated], formulas[len(formulas) - integrated :]
+
+    def vanishes(integrand: Any) -> bool:
+        factors = factors_of(substitute(integrand, flags))
+        return any(not (x.symbols or x.uses_time) and compute(x, {}) == 0 for x in factors)
+
+    integrands = (*summed, *(integral.integrand for integral in dynamics.integrals))
+    if not (flags and all(map(vanishes, integrands))):
+        return dynamics
+    if any(dynamics.state_read(formula) - final for formula in read):
+        return dynamics
+    return _slowed(dynamics, subtract(ONE, multiply(*map(symbol, flags))))
+
+
+def _slowed(dynamics: Dynamics, factor: Expr) -> Dynamics:
+    laws = (law.changed(lambda rate: scaled(rate, factor)) for law in dynamics.laws)
+    return replace(dynamics, laws=tuple(laws))
+
+
 def stopping(dynamics: Dynamics, condition: Expr) -> Dynamics:
     """Dynamics in which nothing happens once the condition has held.
 
@@ -84,18 +117,14 @@ def stopping(dynamics: Dynamics, condition: Expr) -> Dynamics:
     flag, when = len(dynamics.state) - 2, len(dynamics.state) - 1
     stop = _latch("until=", formula, symbol("`has stopped"), flag)
     stop = replace(stop, assignments=(*stop.assignments, (when, TIME)))
-    goes_on = subtract(ONE, symbol("`has stopped"))
     names = list(dynamics.state)
 
     def silenced(reset: Reset) -> Reset:
         trigger = call("piecewise", symbol(names[reset.memory]), stop.trigger, reset.trigger)
         return reset if reset.urgent else replace(reset, trigger=trigger)
 
-    return replace(
-        dynamics,
-        laws=tuple(law.changed(lambda rate: scaled(rate, goes_on)) for law in dynamics.laws),
-        resets=(*map(silenced, dynamics.resets), stop),
-    )
+    dynamics = _slowed(dynamics, subtract(ONE, symbol("`has stopped")))
+    return replace(dynamics, resets=(*map(silenced, dynamics.resets), stop))
 
 
 def _latch(label: str, condition: Expr, flag: Expr, entry: int) -> Reset:

@@ -12,7 +12,7 @@ from jaxcrn._engine.jobs import Inputs
 from jaxcrn._engine.program import Target
 from jaxcrn._kinetics.kinetics import guarded
 from jaxcrn._model.dynamics import Dynamics
-from jaxcrn._model.path_observables import Observable, reads_path, tracked
+from jaxcrn._model.path_observables import Observable, cut_short, reads_path, tracked
 from jaxcrn._model.steady import Before, held
 from jaxcrn._sampling.problem import Orders, Problem
 from jaxcrn._symbolic.expression import Expr, add, multiply, nodes
@@ -59,6 +59,7 @@ class Question:
 
     def _problem_of(self, observables: tuple[Observable, ...], integrated: int = 0) -> Problem:
         dynamics, formulas = tracked(self.dynamics, observables)
+        dynamics = cut_short(dynamics, formulas, integrated)
         before = None
         if self.before is not None:
             before = replace(held(self.dynamics, self.before), hidden=dynamics.hidden)
