@@ -252,7 +252,7 @@ def test_single_precision_gives_a_rare_reaction_its_share(size):
     """Every random word that could land on it is tried, between two that are 2^34 times faster."""
     laws = {f"X{n} ->": f"X{n}" for n in range(size)}
     model = network({f"X{n}": 1 for n in range(size)}, laws)
-    layout = Program(model._dynamics, Target("cpu", np.float32)).layout
+    layout = Program(model._dynamics, Target("cpu", np.float32), legs=2).layout
     widths = np.zeros(size, np.float32)
     widths[[0, 1, -1]] = 1, 2.0**-34 * 3, 1
     low = np.arange(2**31 - 16, 2**31 + 16, dtype=np.uint64)

@@ -397,7 +397,8 @@ class _Loop:
     def _bank(self, seat: _Seat) -> _Seat:
         """Moves the sums of a tally in single precision into doubles."""
         assert self.tally
-        emptied = self.tally.emptied(seat.lane.tally)
+        # Plain zeros would each be a copy on a GPU, where a choice fuses with its neighbours.
+        emptied = choose(self._is_live(seat), self.tally.emptied(seat.lane.tally), seat.lane.tally)
         records = map(self.tally.record, (seat.lane.tally, emptied))
         banked = jax.tree.map(lambda total, old, new: total + (old - new), seat.banked, *records)
         return seat._replace(lane=seat.lane._replace(tally=emptied), banked=banked)

@@ -64,7 +64,9 @@ class GuidedSampler(Sampler):
         if self.on_host:
             return problem.target.capacity(readings.most_paths(problem, stops), problem.outputs)
         records = stops * (len(problem.dynamics.state) + 2 * score_of(problem, strict=False).size)
-        return problem.capacity(8, records + self.form.breadth + problem.outputs)
+        each = records + self.form.breadth + problem.outputs
+        # That counts nearly all of its arrays, where an accelerator has room for several such.
+        return problem.capacity(8, each if problem.target.is_cpu else each // 2)
 
     def work(self, steps: float) -> float:
         """The path, and then the residual at each stop. The constants come from timings."""
