@@ -27,7 +27,7 @@ def cut_short(function: Callable[..., Any], passes: int) -> Callable[..., tuple[
     def rule(eqn: Any, operands: list[Array]) -> tuple[list[Array], Array]:
         goes_on, advance, carry = _parts(eqn, operands, rule)
         carry, finished = _written_out(goes_on, advance, carry, passes)
-        return carry, finished & ~goes_on(carry)
+        return carry, finished & jnp.logical_not(goes_on(carry))
 
     return partial(_call, function, rule)
 
@@ -52,7 +52,7 @@ def _written_out(goes_on: Any, advance: Any, carry: list[Array], passes: int) ->
         is_due = goes_on(carry)
         after, inner_finished = advance(carry)
         carry = choose(is_due, after, carry)
-        finished &= inner_finished | ~is_due
+        finished &= inner_finished | jnp.logical_not(is_due)
     return carry, finished
 
 
