@@ -143,7 +143,7 @@ def measure(
             return int(found.events.sum())
 
         def hessian(precision: str, samples: int) -> int:
-            options = run | {"wrt": wrt, "method": method, "precision": precision}
+            options: Any = run | {"wrt": wrt, "method": method, "precision": precision}
             found = jaxcrn.hessian(network, observe, last, samples=samples, **options)
             if not found.samples:
                 raise ModelError(f"'{found.method}' draws no samples: choose another --method")

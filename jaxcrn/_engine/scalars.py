@@ -138,9 +138,8 @@ class ScalarProgram:
         if name == "while":
             return self._loop(eqn.params, operands)
         if name in ("gather", "dynamic_slice") and _reads_one_entry(eqn):
-            return self._look_up(*operands, eqn.invars[1].aval.dtype).reshape(
-                eqn.outvars[0].aval.shape
-            )
+            entries = self._look_up(operands[0], operands[1], eqn.invars[1].aval.dtype)
+            return entries.reshape(eqn.outvars[0].aval.shape)
         if name in _FOLDS and operands[0].size:
             axes = eqn.params["axes"]
             shape = eqn.outvars[0].aval.shape
