@@ -24,7 +24,7 @@ def estimate(
     lead = (len(times), len(observables))
     values = [generator.normal(size=lead + (len(names),) * order) for order in range(3)]
     values[2] += values[2].swapaxes(2, 3)
-    run = Run("finite-difference", True, 100, 12345, 7, True, "linear", ())
+    run = Run("finite-difference", True, 100, 12345, 7, True, "linear", (), "CPU")
     errors = [np.full_like(value, 0.25) for value in values]
     return crn.Estimate._of_orders(
         values, errors, times, observables, dict.fromkeys(names, 1.0), listed, run
