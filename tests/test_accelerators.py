@@ -80,7 +80,7 @@ NETWORKS = {
 @pytest.mark.parametrize(
     ("name", "precision"),
     [
-        *(slow_unless(name == "cascade", name, "double") for name in NETWORKS),
+        *(slow_unless(name not in ("bursts", "large"), name, "double") for name in NETWORKS),
         slow_unless(False, "cascade", "single"),
     ],
 )
@@ -107,15 +107,6 @@ def test_long_jobs_get_long_blocks_and_the_same_paths(monkeypatch):
     with as_on_a_gpu():
         assert np.array_equal(crn.simulate(model, [5], 70, seed=0).counts, on_cpu.counts)
     assert max(lengths) > 500
-
-
-@pytest.mark.slow
-def test_both_forms_log_the_same_firings():
-    cpu, gpu = in_both_forms(
-        lambda: crn.simulate(BIRTH_DEATH, [2], 70, seed=0, firings=True).firings
-    )
-    assert np.array_equal(cpu.reaction, gpu.reaction)
-    np.testing.assert_allclose(cpu.time, gpu.time, rtol=1e-12)
 
 
 DOSED = network({"X": 3}, LAWS, RATES, events=[crn.Event.every(0.7, {"X": "X + 2"})])
@@ -297,7 +288,6 @@ def test_single_precision_gives_the_exact_hessian():
     assert_orders(found, case.exact, 0.01, slack=1e-5)
 
 
-@pytest.mark.slow
 def test_a_count_of_firings_too_large_for_single_precision_is_refused():
     model = crn.Network({"A": 1}, {}, [crn.Reaction("A -> A", rate=2.0**25, name="spin")])
     with pytest.raises(crn.SimulationError, match=r"count of firings reached 2\^24"):

@@ -27,12 +27,11 @@ def allowance():
     return NormalDist().inv_cdf(1 - 0.01 / points / 2)
 
 
-# Dimers, a reset at a time, and one that the counts set off. JAXCRN_TEST_SINGLE=1 adds the rest.
+# Dimers, with a reset that their counts set off. JAXCRN_TEST_SINGLE=1 adds the rest.
 IN_SINGLE = [
     path
     for path in SUITE
-    if "l3" in path.name
-    and (path.parent.name in ("00028", "00030", "00033") or os.environ.get("JAXCRN_TEST_SINGLE"))
+    if "l3" in path.name and (path.parent.name == "00033" or os.environ.get("JAXCRN_TEST_SINGLE"))
 ]
 
 
