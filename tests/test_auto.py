@@ -10,6 +10,7 @@ from benchmarks.cases import CASES
 from jaxcrn._estimators import exact
 from jaxcrn._runtime import cache, compiling
 from jaxcrn._sampling import allowance
+from jaxcrn._sampling.method import planned
 from jaxcrn._verbs.request import Request
 from tests.helpers import (
     BIRTH_DEATH,
@@ -80,8 +81,8 @@ def test_pilots_shrink_to_fit_the_timeout_by_counted_work(monkeypatch):
     def pilot_steps(timeout):
         options = {"timeout": timeout, "seed": 0, "method": "guided"}
         request = Request(CASES["toggle"].network, "U", 10, 2, options)
-        request.method.plan(request.study)
-        return request.study.launcher.steps
+        study, _ = planned(request.method, request.question, request.settings)
+        return study.launcher.steps
 
     assert pilot_steps(0.001) == 0
     assert 0 < pilot_steps(0.2) < 0.2 * allowance.WORK_IN_A_SECOND / 10
@@ -121,7 +122,7 @@ def test_pilots_and_the_run_share_one_loop(monkeypatch):
 
 def test_kernels_with_a_users_function_are_not_kept_on_the_disk():
     def problem(law, observable):
-        return Request(network({"X": 0}, {"-> X": law}), observable, 1, 0, {}).study.problem
+        return Request(network({"X": 0}, {"-> X": law}), observable, 1, 0, {}).question.problem
 
     assert cache.has_lasting_name(compiling.staged, problem("1", "X"))
     assert not cache.has_lasting_name(problem(lambda x, p: 1.0, "X"))

@@ -101,7 +101,7 @@ def test_info_shows_what_was_split_and_rounded(run, write):
         ("hessian gene --observe p --time 1", "Did you mean 'P'"),
         ("hessian gene --observe P --time 1 --wrt km,gmm", "Did you mean 'gm'"),
         ("hessian gene --observe P --time 1 --samples 9 --rtol 0.1", "give --samples, or"),
-        ("hessian gene --observe P --time 1 --set km", "NAME=NUMBER"),
+        ("hessian gene --observe P --time 1 --set km", "NAME=VALUE"),
         ("hessian gene --observe P --time 1 --plot h.doc", ".png"),
         ("hessian m.ant --observe X --time 1 --checkpoint m.ant", "overwritten"),
         ("simulate gene --time 1 --output no/paths.csv", "does not exist"),

@@ -15,6 +15,7 @@ from jaxcrn._estimators.guide import collocation, mesh
 from jaxcrn._estimators.guide.lattice import Stencil
 from jaxcrn._estimators.guide.monomials import monomials_of
 from jaxcrn._estimators.guide.series import Series
+from jaxcrn._sampling.method import planned
 from jaxcrn._verbs.request import Request
 from tests.helpers import (
     BIRTH_DEATH,
@@ -209,8 +210,9 @@ def test_a_pilot_sees_the_noise_of_a_state_that_it_never_catches():
     model = network({"E": 0, "F": 0, "P": 0}, laws, {"s": 20.0, "f": 1e8, "g": 1e7})
     request = Request(model, "P", 2, 1, {"seed": 0})
     with only("linear expansion"):
-        trial = crn.Guided().plan(request.study).trial
-    seen = request.study.split(trial.moments).orders[1].variance * request.study.weights[1] ** 2
+        study, plan = planned(crn.Guided(), request.question, request.settings)
+    trial = plan.trial
+    seen = study.split(trial.moments).orders[1].variance * study.weights[1] ** 2
     assert trial.hidden > 1000 * seen.sum()
 
 
@@ -263,5 +265,5 @@ def test_many_reactions_of_one_shape_share_their_derivatives():
     found = crn.gradient(model, "P", 15, seed=0, samples=200)
     assert_within(found.value, found.stderr, [4, 1, -4], slack=1e-4)
     assert found.stderr.max() < 0.01
-    problem = Request(model, "P", 15, 1, {}).study.problem
+    problem = Request(model, "P", 15, 1, {}).question.problem
     assert len(problem.terms.kinetics.groups) <= 4

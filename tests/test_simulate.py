@@ -127,8 +127,8 @@ def test_paths_saved_in_format_1_still_open():
     assert crn.simulate(BIRTH_DEATH, [2], start=paths)["X"].tolist() == paths["X"][:, -1:].tolist()
 
 
-def test_paths_saved_in_parts_in_format_3_still_open():
-    whole, part = (crn.Paths.open(SAMPLES / f"paths-3{end}.npz") for end in ("", ".part-1-of-2"))
+def test_paths_saved_in_parts_in_format_2_still_open():
+    whole, part = (crn.Paths.open(SAMPLES / f"paths-2{end}.npz") for end in ("", ".part-1-of-2"))
     assert (len(whole), whole.first, part.first, whole.device) == (4, 0, 2, "CPU")
     assert np.array_equal(whole.counts, crn.simulate(BIRTH_DEATH, [0, 1, 2], 4, seed=7).counts)
     assert part.to_xarray()["sample"].values.tolist() == [2, 3]

@@ -168,7 +168,7 @@ def test_a_derivative_that_cannot_be_taken_is_refused_or_left_out_with_a_notice(
         {"X": "n"},
         {"-> X": "k*(X < edge + 99)"},
         parameters,
-        events=[crn.Event("time >= when", {"X": "dose"})],
+        events=[crn.Event("time >= 1 && X > -when", {"X": "dose"})],
     )
     reasons = {"n": "starting count", "when": "when event", "dose": "assigns", "edge": "jump"}
     for name, reason in reasons.items():

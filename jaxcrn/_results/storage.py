@@ -2,8 +2,8 @@
 
 Format 1 is an uncompressed .npz with `format`, `version`, `seed`, `times`, `species`, `counts`
 [sample, time, species], `events`, `hidden` (what events remember), and `firings_*` if there is a
-log. Format 2 adds `stops`. If that is true, the last column of `hidden` is the time at which the
-path stopped, or infinity. Format 3 adds `device`, and `first`, the number of the first sample.
+log. Format 2 adds `device`, the number of the `first` sample, and `stops`. If that is true, the
+last column of `hidden` is the time at which the path stopped, or infinity.
 
 Hosts that share a run each write a part, which is such a file. The file that was asked for is then
 an index: it has `format`, `version`, `seed`, `first`, `samples`, and the names of the `parts`.
@@ -30,7 +30,7 @@ from jaxcrn._files import check_writable, replacing
 from jaxcrn._runtime.memory import check_memory
 
 FORMAT = "jaxcrn paths"
-VERSION = 3
+VERSION = 2
 
 
 class Header(NamedTuple):
