@@ -16,6 +16,7 @@ from jaxcrn._model.memory import EventMemory, reset_of
 from jaxcrn._model.merging import Action
 from jaxcrn._model.reaction import Reaction
 from jaxcrn._model.scope import Scope
+from jaxcrn._symbolic.distributions import draws_in
 from jaxcrn._symbolic.expression import (
     ONE,
     ZERO,
@@ -133,8 +134,8 @@ def _law(
             return function_of(given, arities, scope)
         if given.is_random:
             raise ModelError(
-                "a propensity cannot hold a random draw. For a rate that differs from cell to "
-                "cell, make the draw a parameter, as in parameters={'k': 'lognormal(0, 0.3)'}."
+                f"a propensity cannot hold a random draw, such as {draws_in(given)[0]}. For a rate "
+                "that differs from cell to cell, make the draw a parameter, and name that."
             )
         return tabulated(isolate_time(substitute(scope.expand(given), current)))
 
