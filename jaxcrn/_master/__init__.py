@@ -1,1 +1,1 @@
-"""The master equation on a finite set of states."""
+"""The master equation by finite state projection. `projection.py` is the way in."""

@@ -1,146 +1,290 @@
-"""Carries a distribution and its derivatives through time.
+"""Carries a distribution and its derivatives through a stretch of constant rates.
 
-They are the rows of one matrix, and obey a block-triangular linear system. Every diagonal
-block is the generator, so one sparse factorisation serves all of them.
+Uniformization adds only positive terms, and needs no memory, but takes a step for each jump of the
+fastest state. A Padé approximation of the exponential takes few steps however stiff the rates are,
+but must factorise the generator. Whichever costs less is used.
 """
 
-from collections.abc import Callable, Sequence
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.integrate import solve_ivp
-from scipy.linalg import expm
-from scipy.sparse.linalg import splu
 
-from jaxcrn._errors import SimulationError
+from jaxcrn._master.factors import Factors
+from jaxcrn._master.generator import Generator
+from jaxcrn._master.jets import Layout, full
+from jaxcrn._master.limits import Tolerance
+from jaxcrn._master.linear import Linear, times
+from jaxcrn._master.radau import tableau
+from jaxcrn._master.tape import Backward, Tape, chained
 
-TOLERANCE = 1e-10
+MOST_FILL = 3e7  # of one complex factorisation, of which six are kept
 
-_MOST_VECTORS = 48
-
-
-class Drive(NamedTuple):
-    """Row `target` is driven by `matrix @ rows[source]`, which is an earlier row."""
-
-    target: int
-    matrix: Any
-    source: int
-
-
-class System(NamedTuple):
-    """`spend` is told of work as it is done, in steps of a small network, and may raise."""
-
-    generator: Any
-    drives: Sequence[Drive]  # in the order of their targets
-    spend: Callable[[float], None]
-
-    def slope(self, rows: np.ndarray) -> np.ndarray:
-        self.spend(4e5 + 40 * rows.size)
-        change = (self.generator @ rows.T).T
-        for target, matrix, source in self.drives:
-            change[target] += matrix @ rows[source]
-        return change
+_STAGES = 6
+_USUAL_STEPS = 8
+_POSITIVITY = 4  # how many times dearer uniformization may be, where tails must be accurate
+_COHERENT_JUMPS = 1e4  # fewer cannot keep an oscillation in phase for a hundred cycles
+_MOST_STEPS = 2**14
+_EPSILON = float(np.finfo(float).eps)
 
 
-def constant(system: System, rows: np.ndarray, length: float) -> np.ndarray:
-    """By Arnoldi's method on the resolvent, whose cost does not grow with stiffness."""
-    step = length
-    shift = 0.0
-    while length > 0:
-        step = min(step, length)
-        if not 1 / 80 < shift / step < 1 / 5:  # a factorisation serves steps near its own
-            shift = step / 20
-            solve = _resolvent(system, shift)
-        rows, taken = _krylov_step(shift, solve, rows, step)
-        length -= taken
-        step = taken or step / 16
-        if step < 1e-14 * length:
-            raise SimulationError("the exact method could not integrate this model: use 'auto'")
-    return rows
+class Passage(NamedTuple):
+    """What a stretch did to some rows.
+
+    Attributes:
+        occupancy: Their integral over it.
+        error: Of the integration, as the tolerance measures it.
+        is_rough: Whether it is good only for finding where probability leaks.
+    """
+
+    rows: np.ndarray
+    occupancy: np.ndarray
+    error: float = 0.0
+    backward: Backward | None = None
+    is_rough: bool = False
 
 
-def _resolvent(system: System, shift: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Applies (1 − shift × the system)⁻¹, by forward substitution over the rows."""
-    matrix = sparse.eye_array(system.generator.shape[0]) - shift * system.generator
-    # Columns are diagonally dominant, so no pivoting is needed, and the ordering can be symmetric.
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    system.spend(1e5 + factors.nnz * (5 + factors.nnz / matrix.shape[0] / 20))
+class Task(NamedTuple):
+    """How rows are to be carried.
 
-    def solve(rows: np.ndarray) -> np.ndarray:
-        system.spend(2e4 + len(rows) * (5e3 + factors.nnz / 6 + 8 * rows.shape[1]))
-        rows = rows.copy()
-        done = 0
-        for target, drive, source in system.drives:
-            if source >= done:
-                rows[done:target] = factors.solve(rows[done:target].T).T
-                done = target
-            rows[target] += shift * (drive @ rows[source])
-        rows[done:] = factors.solve(rows[done:].T).T
-        return rows
+    Attributes:
+        may_be_rough: Whether accuracy may be given up once it is clear that much has leaked.
+        may_oscillate: Whether the network could go round a cycle with little noise.
+        steps: How many a stretch of each length took before, which this updates.
+    """
 
-    return solve
+    layout: Layout
+    tolerance: Tolerance
+    tape: Tape | None
+    may_be_rough: bool
+    may_oscillate: bool
+    steps: dict[Any, Any]
 
 
-def _krylov_step(
-    shift: float, solve: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, step: float
-) -> tuple[np.ndarray, float]:
-    """The rows after `step`, or after the largest part of it that converged, and that time."""
-    size = np.linalg.norm(rows)
-    basis = np.empty((_MOST_VECTORS + 1, rows.size))
-    basis[0] = rows.ravel() / size
-    hessenberg = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
-
-    def weights(count: int, time: float) -> np.ndarray:
-        small = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count])) / shift
-        with np.errstate(all="ignore"):
-            return expm(time * small)[:, 0]
-
-    def converged(count: int, time: float) -> bool:
-        now = weights(count, time)
-        before = np.pad(weights(count - 3, time), (0, 3))
-        # Both shrink to nothing while the basis has yet to reach where the probability has gone.
-        with np.errstate(all="ignore"):
-            kept = abs(now @ masses[:count] - masses[0]) <= 1e3 * TOLERANCE * masses[0]
-            return bool(kept and np.linalg.norm(now - before) <= TOLERANCE * np.linalg.norm(now))
-
-    masses = np.zeros(_MOST_VECTORS + 1)
-    for count in range(1, _MOST_VECTORS + 1):
-        masses[count - 1] = basis[count - 1, : rows.shape[1]].sum()
-        vector = solve(basis[count - 1].reshape(rows.shape)).ravel()
-        for _ in range(2):  # once leaves it measurably short of orthogonal
-            overlap = basis[:count] @ vector
-            vector -= overlap @ basis[:count]
-            hessenberg[:count, count - 1] += overlap
-        hessenberg[count, count - 1] = rest = np.linalg.norm(vector)
-        if rest < 1e-13 or (count % 4 == 0 and converged(count, step)):
-            break
-        basis[count] = vector / rest
-    else:
-        step = next((step / n for n in (2, 4, 8) if converged(count, step / n)), 0.0)
-    return size * (weights(count, step) @ basis[:count]).reshape(rows.shape), step
+def constant(generator: Generator, rows: np.ndarray, task: Task) -> Passage:
+    linear = generator.held(task.layout.order > 0)
+    length = generator.stretch.length
+    pattern = generator.structure.pattern
+    fastest = max(generator.outflow().max(), 1e-3 / length)
+    jumps = fastest * length
+    depth = -np.log(task.tolerance.rtol * min(task.tolerance.floor or 1e-6, 1e-6))
+    terms = jumps + depth / 3 + np.sqrt(depth**2 / 9 + 2 * depth * jumps)
+    uniform = terms * linear.work(rows)
+    affordable = uniform / (_POSITIVITY if task.tolerance.floor else 1)
+    if pattern.fill < MOST_FILL:
+        found = _Pade(generator, linear, task).converged(rows, length, affordable)
+        if found:
+            return found
+    generator.budget.spend(uniform)
+    return _uniformized(linear, rows, fastest, _poisson(jumps, int(terms)), task)
 
 
-def varying(
-    system_at: Callable[[float], System],
-    rows: np.ndarray,
-    start: float,
-    end: float,
-    longest_step: float,
-) -> np.ndarray:
-    """By SciPy's implicit solver."""
+def _poisson(mean: float, terms: int) -> np.ndarray:
+    """By recurrence from the mode, which loses no digits to large logarithms."""
+    mode = int(mean)
+    below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
+    weights = np.concatenate([below, [1], np.cumprod(mean / np.arange(mode + 1, terms + 1))])
+    return weights / weights.sum()
 
-    def slope(time: float, flat: np.ndarray) -> np.ndarray:
-        return system_at(time).slope(flat.reshape(rows.shape)).ravel()
 
-    def jacobian(time: float, _: np.ndarray) -> Any:
-        """Its diagonal blocks, on which Newton's method converges all the same."""
-        return sparse.kron(sparse.eye_array(len(rows)), system_at(time).generator, format="csc")
+def _uniformized(
+    linear: Linear, rows: np.ndarray, rate: float, weights: np.ndarray, task: Task
+) -> Passage:
+    """The distribution is a Poisson mixture of the powers of 1 + generator/rate."""
+    layout = task.layout
+    matrix = (linear.matrix / rate).tocsr()
+    matrix.setdiag(np.maximum(matrix.diagonal() + 1, 0))
+    jump = Linear(matrix, linear.parts, None if linear.parts is None else linear.weights / rate)
+    stays = np.append(np.cumsum(weights[::-1])[::-1][1:], 0) / rate
+    if task.tape:
+        task.tape.reserve(len(weights) * layout.lower(rows).size)
+    kept = []
+    final, occupancy = np.zeros_like(rows), np.zeros_like(rows)
+    for weight, stay in zip(weights, stays, strict=True):
+        if weight > 1e-200:
+            final += weight * rows
+        occupancy += stay * rows
+        if task.tape:
+            kept.append(layout.lower(rows).copy())
+        rows = jump.apply(layout, rows)
 
-    options = {"rtol": 1e-8, "atol": 1e-13, "jac": jacobian, "max_step": longest_step}
-    solution = solve_ivp(slope, (start, end), rows.ravel(), "Radau", [end], **options)
-    if not solution.success:
-        raise SimulationError(
-            f"the exact method could not integrate this model: {solution.message}"
+    def backward(adjoint: np.ndarray, staying: Any) -> tuple[np.ndarray, Any]:
+        transposed = matrix.T
+        top: Any = 0.0
+        later = np.zeros_like(adjoint)
+        for weight, stay, before in zip(weights[::-1], stays[::-1], kept[::-1], strict=True):
+            top = top + jump.pulled(layout, later, before)
+            later = times(transposed, later) + weight * adjoint
+            if staying is not None:
+                later += stay * staying
+        return later, top
+
+    return Passage(final, occupancy, _EPSILON * len(weights), backward if task.tape else None)
+
+
+class _Pade:
+    """Equal steps of a Radau method, in partial fractions.
+
+    The error of an early step dies away in later ones, so only the error at the end is controlled,
+    by comparing one number of steps with the next.
+    """
+
+    def __init__(self, generator: Generator, linear: Linear, task: Task) -> None:
+        self.generator = generator
+        self.linear = linear
+        self.task = task
+        self.pattern = generator.structure.pattern
+        method = tableau(_STAGES)
+        self.shifts = method.shifts
+        entering = method.into @ method.inverse.sum(axis=1)
+        self.ends = method.out_of[-1] * entering
+        self.stays = method.weights @ method.out_of * entering
+        # Rounding in these large weights would otherwise make or lose probability at every step.
+        self.ends /= (self.ends / self.shifts).sum().real
+        notes = generator.structure.notes
+        data = linear.matrix.data
+        if not np.array_equal(notes.get("factorised"), data):
+            notes.update(factorised=data, factors={})
+        self.factors: dict[float, list[Factors]] = notes["factors"]
+
+    def converged(self, rows: np.ndarray, length: float, affordable: float) -> Passage | None:
+        """None if that would take more than the `affordable` work."""
+        task = self.task
+        layout, tolerance = task.layout, task.tolerance
+        key = "constant", _rounded(length), tolerance.rtol, layout.order
+        steps = task.steps.get(key) or task.steps.get((*key[:-1], 0), 1)
+        guess = steps if key in task.steps else max(steps, _USUAL_STEPS)
+        if self._work(layout.probed(rows), length, guess) * 3 > affordable:
+            return None
+        if self._work(rows, length, guess) > affordable:
+            return None
+        found = self._search(rows, length, steps, affordable, task)
+        if found is None:
+            return None
+        passage, steps = found
+        if not passage.is_rough and task.may_oscillate:
+            jumps = (abs(passage.occupancy[0]) @ self.generator.outflow()).max()
+            least = self._fewest(rows[:1], length, jumps, affordable)
+            if least is None or least > steps:
+                found = least and self._search(rows, length, least, affordable, task)
+                if not found:
+                    return None
+                passage, steps = found
+        is_ample = passage.error < 1e-3 * tolerance.rtol
+        task.steps[key] = max(2 * steps // 3, 1) if is_ample else steps
+        if not layout.order:
+            return passage
+        return self._run(layout, rows, length, steps, task.tape)._replace(error=passage.error)
+
+    def _search(
+        self, rows: np.ndarray, length: float, steps: int, affordable: float, task: Task
+    ) -> tuple[Passage, int] | None:
+        """The probe's passage, and the fewest steps that meet the tolerance."""
+        probe, rows = task.layout.probe, task.layout.probed(rows)
+        tolerance = task.tolerance
+        coarse = self._run(probe, rows, length, steps)
+        while steps < _MOST_STEPS:
+            more = math.ceil(1.45 * steps)
+            affordable -= self._work(rows, length, more)
+            if affordable < 0:
+                return None
+            fine = self._run(probe, rows, length, more)
+            error = max(
+                tolerance.distance(coarse.rows, fine.rows),
+                tolerance.distance(coarse.occupancy / length, fine.occupancy / length),
+            )
+            # Stiff rates cancel on the diagonal, which no number of steps can mend.
+            rounding = 4 * _EPSILON * (abs(fine.occupancy[0]) @ self.generator.outflow()).max()
+            if error <= tolerance.rtol + rounding + 2e3 * _EPSILON * more:
+                return fine._replace(error=error + rounding), steps
+            lost = (rows[0].sum(axis=-1) - fine.rows[0].sum(axis=-1)).max()
+            if task.may_be_rough and abs(fine.rows - coarse.rows).sum() < 0.3 * min(lost, 0.1):
+                return fine._replace(error=error, is_rough=True), steps
+            coarse, steps = fine, more
+        return None
+
+    def _fewest(self, rows: np.ndarray, length: float, jumps: float, work: float) -> int | None:
+        """Long steps damp an oscillation that in truth goes on, and then agree with each other.
+
+        It shows over a shorter time, in the number of steps that this takes.
+        """
+        if jumps < _COHERENT_JUMPS:
+            return 1
+        least = self._fewest(rows, length / 8, jumps / 8, work)
+        task = self.task._replace(layout=full(0, 0), tolerance=Tolerance(rtol=1e-7))
+        found = least and self._search(
+            rows, length / 8, least, work, task._replace(may_be_rough=False)
         )
-    return solution.y[:, -1].reshape(rows.shape)
+        if not found:
+            return None
+        return 4 * found[1] if found[1] > 2 * _USUAL_STEPS else 1
+
+    def _work(self, rows: np.ndarray, length: float, steps: int) -> float:
+        each = self.pattern.solving(len(rows) * rows.shape[1], True) + 3e3
+        each += 2 * self.linear.work(rows) * (len(rows) > 1)
+        is_new = _rounded(length / steps) not in self.factors
+        return len(self.shifts) * (is_new * self.pattern.factoring(True) + steps * each)
+
+    def _factors(self, step: float) -> list[Factors]:
+        key = _rounded(step)
+        found = self.factors.pop(key, None)
+        while len(self.factors) > max(1, min(MOST_FILL / self.pattern.fill / 2, 12)):
+            del self.factors[next(iter(self.factors))]
+        self.factors[key] = found or shifted(self.generator, self.linear, step, self.shifts)
+        return self.factors[key]
+
+    def _run(
+        self, layout: Layout, rows: np.ndarray, length: float, steps: int, tape: Tape | None = None
+    ) -> Passage:
+        step = length / steps
+        self.generator.budget.require(self._work(rows, length, steps))
+        factors = self._factors(step)
+        self.generator.budget.spend(self._work(rows, length, steps))
+        if tape:
+            stored = 2 * steps * layout.lower(rows).size + factors[0].size
+            tape.reserve(len(factors) * stored)
+        occupancy = np.zeros_like(rows)
+        backwards = []
+        for _ in range(steps):
+            stages = [self.linear.solved(layout, f.solve, rows + 0j, step) for f in factors]
+            rows = sum((end * stage).real for end, stage in zip(self.ends, stages, strict=True))
+            for stay, stage in zip(self.stays, stages, strict=True):
+                occupancy += (step * stay * stage).real
+            if tape:
+                stages = [layout.lower(stage).copy() for stage in stages]
+                backwards.append(self._backward(layout, factors, stages, step))
+        return Passage(rows, occupancy, backward=chained(backwards) if tape else None)
+
+    def _backward(
+        self, layout: Layout, factors: list[Factors], stages: list[np.ndarray], step: float
+    ) -> Backward:
+        def backward(adjoint: np.ndarray, staying: Any) -> tuple[np.ndarray, Any]:
+            before = np.zeros_like(adjoint)
+            top: Any = 0.0
+            for factor, stage, end, stay in zip(
+                factors, stages, self.ends, self.stays, strict=True
+            ):
+                given = end * adjoint if staying is None else end * adjoint + step * stay * staying
+                solved = factor.solve(given, True)
+                before += solved.real
+                top = top + step * np.real(self.linear.pulled(layout, solved, stage))
+            return before, top
+
+        return backward
+
+
+def shifted(generator: Generator, linear: Linear, step: float, shifts: np.ndarray) -> list[Factors]:
+    """The factors of shift − step × generator, for each shift."""
+    pattern = generator.structure.pattern
+    found = []
+    for shift in shifts:
+        data = -step * linear.matrix.data + 0j
+        data[pattern.diagonal] += shift
+        generator.budget.spend(pattern.factoring(True))
+        found.append(pattern.factorised(data))
+    return found
+
+
+def _rounded(length: float) -> float:
+    """Periodic doses are equally far apart only to within rounding."""
+    return float(f"{length:.12e}")

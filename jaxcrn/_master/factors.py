@@ -1,0 +1,99 @@
+"""Factorises shifted generators, by a banded or a sparse LU as suits."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from jaxcrn._master.index import distinct
+
+_BAND_SHARE = 12  # how many times the entries of the matrix its band may hold
+
+
+class Factors(NamedTuple):
+    """`solve` takes rows [..., state], and whether the system is transposed."""
+
+    solve: Callable[..., np.ndarray]
+    size: float  # in doubles
+
+
+class Pattern:
+    """Where a square matrix has entries, by columns. The diagonal is always among them.
+
+    Attributes:
+        places: Of each entry that it was given, in a vector of data.
+        fill: About how many entries its factors have.
+    """
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        self.size = size
+        every = np.append(columns.astype(np.int64) * size + rows, np.arange(size) * (size + 1))
+        keys, _, places = distinct(every, size * size)
+        self.places, self.diagonal = np.split(places.astype(np.int32), [len(rows)])
+        self.columns, self.rows = (part.astype(np.int32) for part in np.divmod(keys, size))
+        self._starts = np.searchsorted(self.columns, np.arange(size + 1)).astype(np.int32)
+        offsets = self.rows - self.columns
+        self.below, self.above = int(offsets.max()), -int(offsets.min())
+        band = size * (2 * self.below + self.above + 1)
+        self.is_banded = band <= _BAND_SHARE * len(keys)
+        if self.is_banded:
+            self.fill = float(band)
+            self._factoring = 8 * size + 0.4 * band + size * self.below * (self.above + 1) / 25
+        else:  # as for nested dissection, with separators as wide as the band
+            width = np.sqrt((self.below + 1.0) * (self.above + 1))
+            self.fill = min(len(keys) + size * 8 * np.log2(width) + 3 * width**2, size * size)
+            self._factoring = 4 * len(keys) + 14 * self.fill + width**3 / 5
+
+    def matrix(self, data: np.ndarray) -> Any:
+        return sparse.csc_array((data, self.rows, self._starts), (self.size, self.size))
+
+    def factoring(self, is_complex: bool = False) -> float:
+        """About the work of a factorisation."""
+        return 1e4 + self._factoring * (1 + is_complex)
+
+    def solving(self, vectors: int, is_complex: bool = False) -> float:
+        return 3e3 + vectors * (5 * self.size + self.fill / 8) * (1 + is_complex)
+
+    def factorised(self, data: np.ndarray, may_pivot: bool = True) -> Factors:
+        """Raises LinAlgError if the matrix is exactly singular."""
+        is_complex = np.iscomplexobj(data)
+        solve = self._banded(data) if self.is_banded and may_pivot else self._sparse(data)
+
+        def solve_rows(rows: np.ndarray, transposed: bool = False) -> np.ndarray:
+            return solve(rows.reshape(-1, self.size).T, transposed).T.reshape(rows.shape)
+
+        return Factors(solve_rows, self.fill * (1 + is_complex))
+
+    @cached_property
+    def _in_band(self) -> np.ndarray:
+        height = 2 * self.below + self.above + 1
+        return self.columns * np.int64(height) + self.below + self.above + self.rows - self.columns
+
+    def _banded(self, data: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
+        band = np.zeros((self.size, 2 * self.below + self.above + 1), data.dtype)
+        band.ravel()[self._in_band] = data
+        return banded_solver(band, self.below, self.above)
+
+    def _sparse(self, data: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
+        # Columns are diagonally dominant, so no pivoting is needed. Without it, the solution of a
+        # real system takes no differences, and even its tiny entries are accurate.
+        options = {"SymmetricMode": True}
+        ordering = "NATURAL" if self.is_banded else "MMD_AT_PLUS_A"
+        try:
+            found = splu(self.matrix(data), ordering, 0.0, 1, 4, options)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        return lambda columns, transposed: found.solve(columns, "T" if transposed else "N")
+
+
+def banded_solver(band: np.ndarray, below: int, above: int) -> Callable[[Any, bool], np.ndarray]:
+    """`band` is LAPACK's storage, transposed, and is overwritten."""
+    factorise, solve = lapack.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+    found, pivots, status = factorise(band.T, below, above, overwrite_ab=True)
+    if status:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return lambda columns, transposed: solve(found, below, above, columns, pivots, transposed)[0]
