@@ -47,19 +47,19 @@ class Exact(Method):
         projection = projection_for(question)
         with single_threaded_blas():
             make_room(projection, question, self.max_states)
-            return self._solved(question, projection, may_dig=True)
+            return self._solved(question, projection)
 
     def plan(self, study: Study) -> Solution:
         assert study.question
         return self.solve(study.question, study.settings)
 
-    def _solved(self, question: Question, projection: "Projection", may_dig: bool) -> Solution:
+    def _solved(self, question: Question, projection: "Projection") -> Solution:
         from jaxcrn._master.expectations import expectations
 
         form = question.master
         problem, inputs = form.problem, form.inputs
         values, errors = expectations(
-            projection, inputs.theta, inputs.times, problem.order, may_dig
+            projection, inputs.theta, inputs.times, problem.order
         )
         orders = form.answer(problem.split_orders(values[None]))
         (errors,) = form._replace(weights=abs(form.weights)).answer((errors[None],))
@@ -120,7 +120,7 @@ def attempt(question: Question, settings: Settings, rival: float) -> Solution | 
         projection = _begun[question]
         projection.budget, projection.tolerance = budget_for(settings, rival), Tolerance()
         with single_threaded_blas():
-            solution = Exact()._solved(question, projection, may_dig=True)
+            solution = Exact()._solved(question, projection)
     except Error:  # if the fault is the model's, sampling will meet it too and name it
         return None
     return solution if np.max(solution.error) < _USABLE else None

@@ -95,6 +95,7 @@ def _reach(drift: Drift, points: np.ndarray, laws: np.ndarray, wanted: np.ndarra
         is_same = (drift.sides(last) == sides).all(axis=0)
         return is_same & (drift.rates(last)[laws, np.arange(len(laws))] > 0)
 
+    wanted = wanted * can_fire(np.ones(len(laws)))
     low, high = np.where(can_fire(wanted), wanted, 0), wanted
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)

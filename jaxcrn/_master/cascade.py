@@ -190,7 +190,7 @@ class Cascade:
                 branch = branch.merged()
             draw = rebuild(node, [replaced(arg, made) for arg in node.args])
             where = branch.columns, len(branch), (self.theta, self.time, self.cut)
-            outcomes = Outcomes.of(self.model.dynamics, self.model.chances.names, draw, *where)
+            outcomes = Outcomes(self.model.chances, draw, *where)
             self.draws.append(outcomes)
             branch = branch.taken(outcomes.parent)
             name = f"`draw {len(made)}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcrn._master.formulas import Columns, Formulas, classes_of, taken, value_of
 from jaxcrn._master.limits import TooManyStatesError
-from jaxcrn._model.dynamics import Dynamics
+from jaxcrn._drawn.dynamics import Dynamics
 from jaxcrn._symbolic.distributions import DISCRETE, draws_in
 from jaxcrn._symbolic.expression import (
     DRAWS,
@@ -36,9 +36,10 @@ _CHANCES = {
     "geometric": "if(a > 0, exp(-x*log(1 + 1/a))/(1 + a),"
     " piecewise(1/(1 + a), x == 0, a/(1 + a)^2, x == 1, a*a, x == 2, 0))",
     "binomial": "piecewise(0, x > a,"
-    " piecewise((1 - b)^a, x == 0, a*b*(1 - a*b + b), x == 1, a*(a - 1)*b*b/2, x == 2, 0), b <= 0,"
-    " piecewise(b^a, x == a, a*(1 - b)*(1 - (a - 1)*(1 - b)), x == a - 1,"
-    " a*(a - 1)*(1 - b)^2/2, x == a - 2, 0), b >= 1,"
+    " piecewise(1 - a*b + a*(a - 1)*b*b/2, x == 0, a*b*(1 - a*b + b), x == 1,"
+    " a*(a - 1)*b*b/2, x == 2, 0), b <= 0,"
+    " piecewise(1 - a*(1 - b) + a*(a - 1)*(1 - b)^2/2, x == a, a*(1 - b)*(1 - (a - 1)*(1 - b)),"
+    " x == a - 1, a*(a - 1)*(1 - b)^2/2, x == a - 2, 0), b >= 1,"
     " exp(lgamma(a + 1) - lgamma(x + 1) - lgamma(a - x + 1) + x*log(b) + (a - x)*log(1 - b)))",
 }
 # The chances that a continuous draw lies below x, and above it. Each is accurate in its own tail.
@@ -99,10 +100,20 @@ def chance_formula(node: Expr, outcome: Expr) -> Expr:
 
 
 @lru_cache(maxsize=256)
-def _formulas(dynamics: Dynamics, node: Expr, names: tuple[str, ...]) -> Formulas:
-    earlier = sorted(node.symbols - dynamics.state.keys() - dynamics.entries.keys())
-    chance = chance_formula(node, symbol(_OUTCOME))
-    return Formulas(dynamics.with_hidden(*earlier, _OUTCOME), (chance,), names)
+def _chance(dynamics: Dynamics, node: Expr, names: tuple[str, ...]) -> tuple[Formulas, Any]:
+    """As a formula of θ and of some columns, and what each of those is.
+
+    They are its largest parts that have no derivative. That keeps its kernel small, and lets draws
+    of the same form share one.
+    """
+    formula = chance_formula(node, symbol(_OUTCOME))
+    varied = [part for part in nodes(formula) if not part.symbols.isdisjoint(names)]
+    fixed = [arg for part in varied for arg in part.args if arg.symbols.isdisjoint(names)]
+    parts = dict.fromkeys(x for x in (fixed or [formula]) if x.op != "number")
+    columns = {f"`part {place}": part for place, part in enumerate(parts)}
+    formula = replaced(formula, {part: symbol(name) for name, part in columns.items()})
+    bare = Dynamics((), dict.fromkeys(columns, 0.0), dynamics.shapes, (), (), {})
+    return Formulas(bare, (formula,), names), columns
 
 
 class Outcomes:
@@ -111,16 +122,21 @@ class Outcomes:
     States that give it the same arguments share rows of one table. A draw whose arguments are out
     of range has the one outcome NaN.
 
+    Args:
+        drawn: Names the parameters that its probabilities are differentiated in.
+        at: θ, the time, and the cut-off.
+
     Attributes:
         parent, row: For each outcome in each state, that state and its row of the table.
         values: The outcome of each row.
     """
 
     def __init__(
-        self, chance: Formulas, node: Expr, columns: Columns, count: int, at: tuple[Any, ...]
+        self, drawn: Formulas, node: Expr, columns: Columns, count: int, at: tuple[Any, ...]
     ) -> None:
         theta, self._time, self._cut = at
-        self._chance, self._node = chance, node
+        self._dynamics, self._node = drawn.dynamics, node
+        self._chance, self._parts = _chance(drawn.dynamics, node, drawn.names)
         first, classes = classes_of(columns, node.symbols, count)
         self._classes = taken({n: x for n, x in columns.items() if n in node.symbols}, first)
         self._count = len(first)
@@ -138,11 +154,6 @@ class Outcomes:
         self.row = (np.cumsum(sizes) - sizes)[classes][self.parent] + within
         self._known: tuple[Any, Any] = None, None
 
-    @staticmethod
-    def of(dynamics: Dynamics, names: tuple[str, ...], node: Expr, *where: Any) -> "Outcomes":
-        """`names` are the entries of θ that its probabilities are differentiated in."""
-        return Outcomes(_formulas(dynamics, node, names), node, *where)
-
     def covers(self, theta: np.ndarray) -> bool:
         """Whether the list is still long enough at these parameters."""
         low, high = self._range(theta, self._cut)
@@ -153,6 +164,10 @@ class Outcomes:
         """[row of a jet, row of the table]"""
         if self._known[0] != (theta.tobytes(), order):
             columns = taken(self._classes, self._owner) | {_OUTCOME: self.values}
+            columns = {
+                name: value_of(part, self._dynamics, columns, theta, self._time)
+                for name, part in self._parts.items()
+            }
             found = self._chance.jets(columns, len(self.values), theta, self._time, order)[:, 0]
             found[:, np.isnan(self.values)] = np.eye(len(found), 1)
             self._known = (theta.tobytes(), order), found
@@ -162,7 +177,7 @@ class Outcomes:
         """Of each class, such that either tail beyond it has a smaller chance than `cut`."""
         draw = _draw(self._node)
         found = (
-            value_of(arg, self._chance.dynamics, self._classes, theta, self._time)
+            value_of(arg, self._dynamics, self._classes, theta, self._time)
             for arg in draw.args
         )
         a, b = (*(np.broadcast_to(value, self._count) for value in found), 0.0)[:2]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcrn._errors import SimulationError
 from jaxcrn._master.formulas import Formulas, Variables
 from jaxcrn._master.jets import Layout
-from jaxcrn._master.limits import OCCURS, Tolerance, TooManyStatesError
+from jaxcrn._master.limits import OCCURS, Tolerance, TooDearError, TooManyStatesError
 from jaxcrn._master.projection import Projection
 from jaxcrn._master.tape import NoTapeError, Tape
 from jaxcrn._master.walk import Reading, Walk
@@ -26,32 +26,41 @@ class Expectations(NamedTuple):
 
 
 def expectations(
-    projection: Projection, theta: np.ndarray, times: np.ndarray, order: int, may_dig: bool = True
+    projection: Projection, theta: np.ndarray, times: np.ndarray, order: int
 ) -> Expectations:
     """Of the observables of the projection's problem, as [time, observable, row].
 
-    An answer that lies far out in the tails is solved for again, with finer tolerances, if it
-    `may_dig`.
+    An answer that lies far out in the tails is solved for again, with finer tolerances.
     """
     variables = projection.variables(theta, times, order)
     best = _Sums(projection, variables, times).run()
-    for _ in range(4 * may_dig):
-        values, errors, doubts = best
-        largest = abs(values).max(axis=2)
-        with np.errstate(all="ignore"):
-            shortfall = np.nan_to_num(np.where(doubts > 0, doubts / largest, 0) / _GOAL).max()
-        leak = projection.tolerance.leak
-        if shortfall <= 1 or leak <= _DEEPEST:
+    while projection.tolerance.leak > _DEEPEST:
+        scale = np.maximum(abs(best.values).max(axis=2), best.sizes)
+        shortfall = (best.doubts / np.maximum(_GOAL * scale, 1e-30 * best.doubts + 1e-300)).max()
+        if shortfall <= 1:
             break
-        leak = max(leak / min(100 * shortfall, 1e24), _DEEPEST)
+        leak = max(projection.tolerance.leak / min(100 * shortfall, 1e25), _DEEPEST)
         projection.tolerance = Tolerance(leak, 1e-9, 1e9 * leak)
         try:
             best = _Sums(projection, variables, times).run()
-        except TooManyStatesError:
+        except (TooManyStatesError, TooDearError):
             break
-    values, errors, _ = best
-    errors = np.maximum(errors, _LEAST_ERROR * abs(values).max(axis=2))
-    return Expectations(values / variables.scales, errors)
+    errors = np.maximum(best.errors, _LEAST_ERROR * abs(best.values).max(axis=2))
+    return Expectations(best.values / variables.scales, errors)
+
+
+class _Totals(NamedTuple):
+    """Each is [time, observable, ...], in scaled parameters.
+
+    Attributes:
+        doubts: The part of the errors that finer tolerances would mend.
+        sizes: The means of the absolute values.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    doubts: np.ndarray
+    sizes: np.ndarray
 
 
 class _Sums:
@@ -64,8 +73,7 @@ class _Sums:
         parts = problem.observables[: self.plain], problem.observables[self.plain :]
         self.formulas = [Formulas.of(problem.dynamics, part, problem.names) for part in parts]
 
-    def run(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values, their errors, and the part of those that finer tolerances would mend."""
+    def run(self) -> _Totals:
         layout = self.variables.layout
         outputs = len(self.times) * len(self.projection.problem.observables)
         spared = layout.width - layout.levels[-1].start - layout.order
@@ -76,14 +84,14 @@ class _Sums:
                 pass
         return self._summed(None)
 
-    def _summed(self, tape: Tape | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _summed(self, tape: Tape | None) -> _Totals:
         variables, times = self.variables, self.times
         layout = variables.layout
         integrands = self.formulas[1].formulas
         walk, readings = self.projection.walk(variables, times, tape, integrands=integrands)
         count = self.plain + len(integrands)
         values = np.zeros((len(times), count, layout.width))
-        errors, doubts = np.zeros((2, len(times), count))
+        errors, doubts, sizes = np.zeros((3, len(times), count))
         weights = {}
         for number, reading in enumerate(readings):
             is_integral = reading.speed is not None
@@ -106,6 +114,7 @@ class _Sums:
             error, doubt = self._errors(walk, formulas, own, reading)
             errors[where] += error
             doubts[where] += doubt
+            sizes[where] += abs(own[0]) @ abs(rows[0])
             if tape:
                 weights[number] = reading.output, is_integral, own[0]
         for output, column in np.ndindex(values.shape[:2]) if tape else ():
@@ -118,7 +127,7 @@ class _Sums:
                 return found[None, column] if is_read else None
 
             values[output, column, layout.levels[-1]] += tape.pullback(given)[0]  # type: ignore[union-attr]
-        return values, errors, doubts
+        return _Totals(values, errors, doubts, sizes)
 
     def _observed(self, formulas: Formulas, reading: Reading) -> np.ndarray:
         """[own row, observable, state]"""

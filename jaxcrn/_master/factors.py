@@ -38,25 +38,28 @@ class Pattern:
         self._starts = np.searchsorted(self.columns, np.arange(size + 1)).astype(np.int32)
         offsets = self.rows - self.columns
         self.below, self.above = int(offsets.max()), -int(offsets.min())
-        band = size * (2 * self.below + self.above + 1)
+        # LAPACK stores the lower band twice, so the states are reversed if that is the wider.
+        self._sides = sorted([self.below, self.above])
+        band = size * (2 * self._sides[0] + self._sides[1] + 1)
         self.is_banded = band <= _BAND_SHARE * len(keys)
         if self.is_banded:
             self.fill = float(band)
-            self._factoring = 8 * size + 0.4 * band + size * self.below * (self.above + 1) / 25
+            self._factoring = 8 * size + 0.5 * band + size * self.below * (self.above + 1) / 15
         else:  # as for nested dissection, with separators as wide as the band
             width = np.sqrt((self.below + 1.0) * (self.above + 1))
-            self.fill = min(len(keys) + size * 8 * np.log2(width) + 3 * width**2, size * size)
-            self._factoring = 4 * len(keys) + 14 * self.fill + width**3 / 5
+            self.fill = min(len(keys) + 0.8 * size * np.log2(width) ** 2 + 3 * width**2, size**2)
+            self._factoring = 4 * len(keys) + self.fill * (3.5 + width / 20)
 
     def matrix(self, data: np.ndarray) -> Any:
         return sparse.csc_array((data, self.rows, self._starts), (self.size, self.size))
 
     def factoring(self, is_complex: bool = False) -> float:
         """About the work of a factorisation."""
-        return 1e4 + self._factoring * (1 + is_complex)
+        return 1e4 + self._factoring * (1 + 0.5 * is_complex)
 
     def solving(self, vectors: int, is_complex: bool = False) -> float:
-        return 3e3 + vectors * (5 * self.size + self.fill / 8) * (1 + is_complex)
+        each = 3 * self.size + self.fill / (8 if self.is_banded else 25)
+        return 3e3 + (vectors + (not self.is_banded)) * each * (1 + 0.5 * is_complex)
 
     def factorised(self, data: np.ndarray, may_pivot: bool = True) -> Factors:
         """Raises LinAlgError if the matrix is exactly singular."""
@@ -70,13 +73,20 @@ class Pattern:
 
     @cached_property
     def _in_band(self) -> np.ndarray:
-        height = 2 * self.below + self.above + 1
-        return self.columns * np.int64(height) + self.below + self.above + self.rows - self.columns
+        below, above = self._sides
+        rows, columns = self.rows.astype(np.int64), self.columns.astype(np.int64)
+        if self.below > self.above:
+            rows, columns = self.size - 1 - rows, self.size - 1 - columns
+        return columns * (2 * below + above + 1) + below + above + rows - columns
 
     def _banded(self, data: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
-        band = np.zeros((self.size, 2 * self.below + self.above + 1), data.dtype)
+        below, above = self._sides
+        band = np.zeros((self.size, 2 * below + above + 1), data.dtype)
         band.ravel()[self._in_band] = data
-        return banded_solver(band, self.below, self.above)
+        solve = banded_solver(band, below, above)
+        if self.below > self.above:
+            return lambda columns, transposed: solve(columns[::-1], transposed)[::-1]
+        return solve
 
     def _sparse(self, data: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
         # Columns are diagonally dominant, so no pivoting is needed. Without it, the solution of a

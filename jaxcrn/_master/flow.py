@@ -22,6 +22,7 @@ MOST_FILL = 3e7  # of one complex factorisation, of which six are kept
 
 _STAGES = 6
 _USUAL_STEPS = 8
+_LEEWAY = 20  # by which half as many steps again cut the error, at the least; in theory it is 86
 _POSITIVITY = 4  # how many times dearer uniformization may be, where tails must be accurate
 _COHERENT_JUMPS = 1e4  # fewer cannot keep an oscillation in phase for a hundred cycles
 _MOST_STEPS = 2**14
@@ -158,49 +159,55 @@ class _Pade:
             return None
         if self._work(rows, length, guess) > affordable:
             return None
-        found = self._search(rows, length, steps, affordable, task)
+        # A wide layout would waste much on a number of steps that proves too few.
+        is_tried = layout.width <= 3 * layout.probe.width and not task.may_be_rough
+        tried = task if is_tried else task._replace(layout=layout.probe, tape=None)
+        given = rows if is_tried else layout.probed(rows)
+        found = self._search(given, length, steps, affordable, tried)
+        if found and not found[0].is_rough and task.may_oscillate:
+            jumps = (abs(found[0].occupancy[0]) @ self.generator.outflow()).max()
+            least = self._fewest(rows[:1], length, jumps, affordable)
+            if least is None:
+                return None
+            if least > found[1]:
+                found = self._search(given, length, least, affordable, tried)
         if found is None:
             return None
         passage, steps = found
-        if not passage.is_rough and task.may_oscillate:
-            jumps = (abs(passage.occupancy[0]) @ self.generator.outflow()).max()
-            least = self._fewest(rows[:1], length, jumps, affordable)
-            if least is None or least > steps:
-                found = least and self._search(rows, length, least, affordable, task)
-                if not found:
-                    return None
-                passage, steps = found
         is_ample = passage.error < 1e-3 * tolerance.rtol
         task.steps[key] = max(2 * steps // 3, 1) if is_ample else steps
-        if not layout.order:
+        if is_tried or not layout.order:
             return passage
-        return self._run(layout, rows, length, steps, task.tape)._replace(error=passage.error)
+        error = _LEEWAY * passage.error
+        if error > tolerance.rtol:
+            steps, error = _more(steps), passage.error
+        return self._run(layout, rows, length, steps, task.tape)._replace(error=error)
 
     def _search(
         self, rows: np.ndarray, length: float, steps: int, affordable: float, task: Task
     ) -> tuple[Passage, int] | None:
-        """The probe's passage, and the fewest steps that meet the tolerance."""
-        probe, rows = task.layout.probe, task.layout.probed(rows)
-        tolerance = task.tolerance
-        coarse = self._run(probe, rows, length, steps)
+        """A passage that meets the tolerance, and the fewer steps that it was compared with."""
+        layout, tolerance = task.layout, task.tolerance
+        coarse = self._run(layout.probe, layout.probed(rows), length, steps)
         while steps < _MOST_STEPS:
-            more = math.ceil(1.45 * steps)
-            affordable -= self._work(rows, length, more)
+            affordable -= self._work(rows, length, _more(steps))
             if affordable < 0:
                 return None
-            fine = self._run(probe, rows, length, more)
-            error = max(
+            passage = self._run(layout, rows, length, _more(steps), task.tape)
+            fine = Passage(layout.probed(passage.rows), layout.probed(passage.occupancy))
+            gap = max(
                 tolerance.distance(coarse.rows, fine.rows),
                 tolerance.distance(coarse.occupancy / length, fine.occupancy / length),
             )
             # Stiff rates cancel on the diagonal, which no number of steps can mend.
-            rounding = 4 * _EPSILON * (abs(fine.occupancy[0]) @ self.generator.outflow()).max()
-            if error <= tolerance.rtol + rounding + 2e3 * _EPSILON * more:
-                return fine._replace(error=error + rounding), steps
+            jumps = (abs(fine.occupancy[0]) @ self.generator.outflow()).max()
+            rounding = _EPSILON * (4 * jumps + 1e3 * steps)
+            if gap <= _LEEWAY * tolerance.rtol + 4 * rounding:
+                return passage._replace(error=gap / _LEEWAY + rounding), steps
             lost = (rows[0].sum(axis=-1) - fine.rows[0].sum(axis=-1)).max()
-            if task.may_be_rough and abs(fine.rows - coarse.rows).sum() < 0.3 * min(lost, 0.1):
-                return fine._replace(error=error, is_rough=True), steps
-            coarse, steps = fine, more
+            if task.may_be_rough and abs(fine.rows - coarse.rows).sum() < 0.3 * min(lost, 0.3):
+                return passage._replace(error=gap, is_rough=True), steps
+            coarse, steps = fine, _more(steps)
         return None
 
     def _fewest(self, rows: np.ndarray, length: float, jumps: float, work: float) -> int | None:
@@ -283,6 +290,10 @@ def shifted(generator: Generator, linear: Linear, step: float, shifts: np.ndarra
         generator.budget.spend(pattern.factoring(True))
         found.append(pattern.factorised(data))
     return found
+
+
+def _more(steps: int) -> int:
+    return math.ceil(1.5 * steps)
 
 
 def _rounded(length: float) -> float:

@@ -20,6 +20,8 @@ from jaxcrn._master.transitions import Structure, Transitions
 from jaxcrn._symbolic.operators import NEGLIGIBLE_RATE
 from jaxcrn._text import quoted
 
+_DENSE = 0.15  # the share of entries from which BLAS is quicker, as with large bursts
+
 
 class Stretch(NamedTuple):
     """A time with no switch in it. `moves` [row, 2] holds the derivatives of its two ends."""
@@ -212,14 +214,22 @@ class Generator:
             if not is_shared:
                 rows = np.flatnonzero(jets[:, place].any(axis=(1, 2)))
                 own = [(jets[row, place], lifted[:, row]) for row in rows]
-            is_random = any(m.law == law and m.link.factors for m in self.structure.inner)
-            of_chances = variables.basis(self.model.chances) if is_random else None
+            drawn = self._drawn(law)
             for values, weight in own:
                 yield law, values, 0, weight
-                for row in range(1, of_chances.shape[1]) if of_chances is not None else ():
-                    both = layout.product(weight, of_chances[:, row])
+                for row, of_chance in drawn:
+                    both = layout.product(weight, of_chance)
                     if drift is not None or both.any():
                         yield law, values, row, both
+
+    def _drawn(self, law: int) -> list[tuple[int, np.ndarray]]:
+        """The derivatives that the chances of a law's outcomes have, with what each stands for."""
+        rows: set[int] = set()
+        for number, moves in enumerate(self.structure.inner):
+            if moves.law == law and moves.link.factors:
+                rows.update(np.flatnonzero(self._chance(number, self.variables.order).any(axis=1)))
+        basis: Any = self.variables.basis(self.model.chances) if rows else None
+        return [(row, basis[:, row]) for row in sorted(rows - {0})]
 
     def _stacked(self, terms: Sequence[tuple[Any, ...]], point: int) -> Any:
         structure = self.structure
@@ -240,7 +250,8 @@ class Generator:
             blocks[-1][1] = blocks[-1][1] + size * (len(blocks) - 1)
         data, rows, columns = (np.concatenate(field) for field in zip(*blocks, strict=True))
         self.budget.spend(3e4 + 4 * len(data))
-        return sparse.csr_array((data, (rows, columns)), (size * len(terms), size))
+        parts = sparse.csr_array((data, (rows, columns)), (size * len(terms), size))
+        return parts.toarray() if parts.nnz > _DENSE * size * size * len(terms) else parts
 
     def _checked(self, group: int, jets: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Notes the states with a fault, which is an error only if probability gets there."""
@@ -308,11 +319,11 @@ class Generator:
             at = float(self.stretch.inside(time)) if time > self.stretch.start else time
             raise self.model.error(Halt.BAD_RATE, state, self.variables.theta, at)
 
-    def rates(self, law: int, states: Any = slice(None)) -> np.ndarray:
+    def rates(self, law: int) -> np.ndarray:
         """[order, state], a law's propensity and its derivatives, at their largest so far."""
         group, place = self.structure.group_of[law]
-        sizes = self._sizes[group][:, place, self.structure.classes[group][states]]
-        return sizes * abs(self._weights[law, states])
+        sizes = self._sizes[group][:, place, self.structure.classes[group]]
+        return sizes * abs(self._weights[law])
 
     def outflow(self) -> np.ndarray:
         """The total propensity of each state, or at least that if it varies."""
@@ -327,18 +338,17 @@ class Generator:
         """
         structure = self.structure
         leaks = np.zeros((2, len(structure.transitions.edge)))
+        present = np.maximum.accumulate([abs(occupancy[n]).max(axis=(0, 1)) for n in layout.levels])
         for law, link, target in structure.exits:
             if not len(target):
                 continue
-            present = abs(occupancy[..., link.origin]).max(axis=1)
-            sizes = np.maximum.accumulate([present[level].max(axis=0) for level in layout.levels])
-            rates = self.rates(law, link.origin)
-            chances = link.chances(self.model, self.variables.theta, self.variables.order)
+            sizes, rates = np.take(present, link.origin, 1), np.take(self.rates(law), link.origin, 1)
+            chances = link.chances(self.model, self.variables.theta, layout.order)
             leaks[0] += np.bincount(target, rates[0] * sizes[0] * chances[0], leaks.shape[1])
             if not layout.order:
                 continue
             flows = sum(rates[n] * sizes[-1 - n] for n in range(len(sizes))) * chances[0]
-            if len(chances) > 1:
+            if link.factors and len(chances) > 1:
                 scales = abs(self.variables.basis(self.model.chances)).max(axis=0)
                 flows += abs(scales * chances)[1:].max(axis=0) * (rates[0] + rates[1]) * sizes[-2]
             leaks[1] += np.bincount(target, flows, leaks.shape[1])

@@ -53,7 +53,9 @@ class Leaks:
         counts = np.full(len(space), -1.0)
         counts[generator.structure.members] = visits
         if len(space) > min(SMALL, space.max_states / 2):
-            counts[counts < self.allowed / 10 / len(space)] = -1
+            # Each visit to a state that is dropped would be a leak.
+            order = np.argsort(counts)
+            counts[order[np.cumsum(np.maximum(counts[order], 0)) < self.allowed / 3]] = -1
         return (counts >= 0) | (old.find(space.index.states) >= 0)
 
     def mended(self, generator: Generator, leaks: np.ndarray, horizon: Any, kept: Any) -> bool:

@@ -30,7 +30,7 @@ class Tolerance(NamedTuple):
         floor: If it is given, each probability p may have the error rtol × (p + floor).
     """
 
-    leak: float = 1e-12
+    leak: float = 1e-11
     rtol: float = 1e-10
     floor: float | None = None
 

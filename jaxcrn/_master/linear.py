@@ -26,7 +26,8 @@ class Linear(NamedTuple):
         """Of applying it."""
         entries = self.matrix.nnz + 2 * rows.shape[-1]
         if len(rows) > 1 and self.parts is not None:
-            entries += self.parts.nnz + self.parts.shape[0]
+            is_dense = isinstance(self.parts, np.ndarray)
+            entries += self.parts.size / (1 + 4 * is_dense) + self.parts.shape[0]
         return 2e3 + 6e3 * (len(rows) > 1) + 0.12 * entries * len(rows) * rows.shape[1]
 
     def apply(self, layout: Layout, rows: np.ndarray) -> np.ndarray:

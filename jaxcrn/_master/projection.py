@@ -87,6 +87,7 @@ class Projection:
         self._space = Space(len(dynamics.state), max_states, self.budget)
         self._is_clocked = np.isin(np.arange(len(dynamics.state)), list(self.model.clocked))
         self._uncovered = np.zeros((0, len(dynamics.species)))
+        self._nearest, self._failures = (np.inf, np.inf), 0  # of the search for those
 
     def __len__(self) -> int:
         return len(self._space)
@@ -264,9 +265,6 @@ class Projection:
         if is_new.any():
             space.grow(drift, edge[is_new], credit[is_new], 50 + len(space) / 2, None)
         return True
-
-    _nearest: tuple[float, float] = (np.inf, np.inf)
-    _failures = 0
 
 
 def _unmatched(counts: np.ndarray, states: np.ndarray) -> np.ndarray:

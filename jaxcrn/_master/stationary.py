@@ -65,12 +65,13 @@ class Excursions:
             )
         self.data = generator.held(False).matrix.data
         self.outflow = generator.outflow()
+        self.has_underflown = False
         is_move = pattern.rows != pattern.columns
         can_leave, leaks = np.zeros((2, pattern.size), bool)
         can_leave[pattern.columns[is_move]] = True
         for law, link, _ in generator.structure.exits:
             can_leave[link.origin] = True
-            leaks[link.origin[generator.rates(law, link.origin)[0] > 0]] = True
+            leaks[link.origin[generator.rates(law)[0, link.origin] > 0]] = True
         self.is_sink = ~can_leave
         sources, targets = (
             ends[is_move & (self.data > 0)] for ends in (pattern.columns, pattern.rows)
@@ -163,8 +164,6 @@ class Excursions:
             factors, scale = self._factorised(is_free), scale * _FAINT
         self.has_underflown = True
         return total
-
-    has_underflown = False
 
     def flows(self, layout: Layout, occupancy: np.ndarray) -> np.ndarray:
         return self.generator.held(layout.order > 0).apply(layout, occupancy[:, None])[:, 0]
