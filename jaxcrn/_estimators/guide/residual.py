@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxcrn._arrays import namespace
 from jaxcrn._engine.jobs import Inputs
-from jaxcrn._estimators.guide import mesh
+from jaxcrn._estimators.guide import integrals, mesh
 from jaxcrn._estimators.guide.form import Form, Guide
 from jaxcrn._estimators.guide.pointwise import Propensities, observations, propensities
 from jaxcrn._estimators.guide.readings import Readings, left_out
@@ -35,7 +35,7 @@ class _Sums(NamedTuple):
 
     mean: Any
     gradient: Any = 0.0
-    through_guide: Any = 0.0  # ∇²r with the propensities held fixed, by pair
+    by_pair: Any = 0.0  # ∇²r with the propensities held fixed, and r ∇s for the draws
     outer: Any = 0.0  # (∇r + r s / 2) ⊗ s
     bends: Any = 0.0  # r ∇s
     cross: Any = 0.0  # ∂λ_k Δ_k ∇v, by slope
@@ -45,6 +45,7 @@ class _Sums(NamedTuple):
 def weigh(form: Form, guide: Guide, inputs: Inputs, paths: Readings, order: int) -> list[Any]:
     """One sample for each path, [derivative, output, path] for each order."""
     at = propensities(form.problem, inputs.theta, paths.inside.state, paths.inside.time)
+    at = _with_sources(form.problem, inputs, guide.mesh, at)
     if order and not form.guides_pairs:
         terms = form.problem.terms
         counts = ~left_out(form.problem, inputs, guide.rare, at.rates)
@@ -52,6 +53,16 @@ def weigh(form: Form, guide: Guide, inputs: Inputs, paths: Readings, order: int)
         if order == 2:
             at = at._replace(curvatures=at.curvatures * counts[terms.curvature_reaction])
     return _weigh(_Weigher(form, guide, inputs, paths, at, order))
+
+
+def _with_sources(
+    problem: Problem, inputs: Inputs, on: mesh.Mesh, at: Propensities
+) -> Propensities:
+    """With what the integrands add to each output, [output, piece, path], in place of them."""
+    if at.integrands is None:
+        return at
+    weights = integrals.by_piece(problem, inputs, on)
+    return at._replace(integrands=namespace(weights).einsum("noi,inp->onp", weights, at.integrands))
 
 
 def _weigh(weigher: "_Weigher") -> list[Any]:
@@ -75,7 +86,7 @@ def _weigh(weigher: "_Weigher") -> list[Any]:
         score = score_of(form.problem, strict=False)
         outer = sums.outer + (terms.by_parameter(sums.cross) if np.ndim(sums.cross) else 0)
         own = terms.by_pair(sums.curved) + score.by_pair(sums.bends)
-        orders.append(sums.through_guide + terms.symmetrised(outer) + own)
+        orders.append(sums.by_pair + terms.symmetrised(outer) + own)
     return orders[: order + 1]
 
 
@@ -89,6 +100,7 @@ def noise_by_piece(form: Form, guide: Guide, inputs: Inputs, paths: Readings) ->
     """How much each piece's residual scatters, by a measure that one wild path does not sway."""
     problem = form.problem
     at = propensities(problem, inputs.theta, paths.inside.state, paths.inside.time)
+    at = _with_sources(problem, inputs, guide.mesh, at)
     weigher = _Weigher(form, guide, inputs, paths, at, min(problem.order, 1))
     found = []
     for piece in range(len(paths.place)):
@@ -117,20 +129,22 @@ class _Weigher(NamedTuple):
         xp = namespace(paths.place)
         terms = form.problem.terms
         jump_of = form.frame.jump_of
-        counts, record, weight = map(pick, paths.inside[2:])
+        _, state, counts, record, weight = map(pick, paths.inside)
         length = pick(guide.mesh.lengths[:, None])
-        rates, slopes, curvatures = jax.tree.map(pick, at)
+        rates, slopes, curvatures, sources = jax.tree.map(pick, at)
         pieces = jax.tree.map(lambda x: pick(x, 0), guide.pieces)
         rates = form.frame.by_jump(rates) * length
         drifts, steps = form.flow(pieces, pick(paths.place), counts, rates, order)
+        if sources is not None:
+            drifts[0] = drifts[0] + sources * length
         if order == 0:
-            return self._scored(drifts, weight, record)
+            return self._scored(drifts, weight, record, state)
 
         slopes = slopes * length
         jumps = jump_of[terms.slope_reaction]
         source = terms.by_parameter(steps[0][jumps, 0] * slopes[:, None])
         drifts[1:2] = [source + drifts[1] if len(drifts) > 1 else source]
-        sums = self._scored(drifts, weight, record)
+        sums = self._scored(drifts, weight, record, state)
         if order == 1:
             return sums
         of_curvatures = steps[0][jump_of[terms.curvature_reaction], 0]
@@ -159,25 +173,37 @@ class _Weigher(NamedTuple):
         right = side(junction, mesh.START, state[form.frame.species])
         jumps = list(map(xp.subtract, right, side(junction - 1, mesh.END, counts)))
         jumps[0] = jumps[0] + outputs_at(form, inputs, guide.mesh, junction, state)
-        return self._scored(jumps, weight, record)
+        sums = self._scored(jumps, weight, record, state)
+        if guide.origin is None:
+            return sums
+        # The guide's value at a typical start is a baseline for the scores of a random one.
+        typical = side(0 * junction, mesh.START, guide.origin[:, None, None] + 0 * counts)
+        first = weight * (junction == 0)[:, None]
+        sums = _added(sums, self._scored(list(map(xp.negative, typical)), first, record, state))
+        return _added(sums, self._scored(typical, first, 0 * record, 0 * state))
 
-    def _scored(self, residuals: list[Any], weight: Any, record: Any) -> _Sums:
+    def _scored(self, residuals: list[Any], weight: Any, record: Any, state: Any) -> _Sums:
         """From r and such of its derivatives as there are."""
         xp = namespace(record)
         residual = xp.where(weight != 0, residuals[0][0] * weight, 0)
         if self.order == 0:
             return _Sums(residual.sum(axis=-2))
-        score = score_of(self.form.problem, strict=False)
-        scores, bends = score.read(record, self.paths.constants, self.guide.rare)
+        problem = self.form.problem
+        scores, bends = score_of(problem, strict=False).read(
+            record, self.paths.constants, self.guide.rare
+        )
+        if problem.draw_scores:
+            scores = scores + problem.scores_of_draws(state, 1)
         slope = xp.where(weight != 0, residuals[1] * weight, 0) if len(residuals) > 1 else 0.0
         product = residual * scores[:, None]
         sums = _Sums(residual.sum(axis=-2), (slope + product).sum(axis=-2))
         if self.order == 1:
             return sums
+        by_pair = xp.einsum("ionp,np->iop", residuals[2], weight) if len(residuals) > 2 else 0.0
+        if problem.draw_scores:
+            by_pair += xp.einsum("onp,inp->iop", residual, problem.scores_of_draws(state, 2))
         return sums._replace(
-            through_guide=xp.einsum("ionp,np->iop", residuals[2], weight)
-            if len(residuals) > 2
-            else 0.0,
+            by_pair=by_pair,
             outer=xp.einsum("ionp,jnp->ijop", slope + product / 2, scores),
             bends=xp.einsum("onp,bnp->bop", residual, bends),
         )
@@ -189,7 +215,10 @@ def outputs_at(form: Form, inputs: Inputs, on: mesh.Mesh, junction: Any, state: 
     is_output = on.read[on.reads_at(inputs.times)][:, None] == junction
     if xp is np and not is_output.any():
         return np.zeros((is_output.shape[0] * form.problem.columns, *state.shape[1:]))
-    values = observations(form.problem, inputs.theta, state, on.edges[junction][:, None])
+    times = on.edges[junction][:, None]
+    values = observations(form.problem, inputs.theta, state, times)
+    if form.problem.dynamics.integrals:
+        values = values - integrals.so_far(form.problem, inputs, state, times)
     return xp.where(is_output[:, None, :, None], values, 0).reshape(-1, *state.shape[1:])
 
 
