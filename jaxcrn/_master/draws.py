@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcrn._master.formulas import Columns, Formulas, classes_of, taken, value_of
 from jaxcrn._master.limits import TooManyStatesError
-from jaxcrn._drawn.dynamics import Dynamics
+from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._symbolic.distributions import DISCRETE, draws_in
 from jaxcrn._symbolic.expression import (
     DRAWS,
