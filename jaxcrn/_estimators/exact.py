@@ -2,16 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from jaxcrn._engine.jobs import Inputs
 from jaxcrn._errors import Error, SimulationError
 from jaxcrn._master.limits import MAX_STATES, Budget, Tolerance, TooManyStatesError
+from jaxcrn._model.dynamics import Dynamics
 from jaxcrn._runtime.threads import single_threaded_blas
 from jaxcrn._sampling.method import Method, Solution
 from jaxcrn._sampling.probes import reconnoitre
+from jaxcrn._sampling.problem import Problem
 from jaxcrn._sampling.question import Question
 from jaxcrn._sampling.settings import Settings
 from jaxcrn._sampling.study import Study
@@ -21,7 +24,9 @@ if TYPE_CHECKING:
 
 _REACH = 6.0  # standard deviations that the set must span
 _UNAIDED = 60_000  # states, past which pilot paths are worth compiling
-_USABLE = 1e-4  # the relative error of an answer that `auto` accepts
+_TAILS = 3  # how many times that span the set comes to
+_USABLE = 1e-3  # the relative error of an answer that `auto` accepts
+_NOTHING = 1e-45
 _PROBE_STEPS = np.int64(2**17)
 
 # An attempt that ran out of work leaves its states for the next one at the same question.
@@ -44,86 +49,99 @@ class Exact(Method):
         self._require_count("max_states")
 
     def solve(self, question: Question, settings: Settings) -> Solution:
-        projection = projection_for(question)
+        form = question.master
         with single_threaded_blas():
-            make_room(projection, question, self.max_states)
-            return self._solved(question, projection)
+            projection = projection_for(form.problem, form.inputs, self.max_states)
+            return _solution(self, question, projection, *_expected(question, projection))
 
     def plan(self, study: Study) -> Solution:
         assert study.question
         return self.solve(study.question, study.settings)
 
-    def _solved(self, question: Question, projection: "Projection") -> Solution:
-        from jaxcrn._master.expectations import expectations
 
-        form = question.master
-        problem, inputs = form.problem, form.inputs
-        values, errors = expectations(
-            projection, inputs.theta, inputs.times, problem.order
-        )
-        orders = form.answer(problem.split_orders(values[None]))
-        (errors,) = form._replace(weights=abs(form.weights)).answer((errors[None],))
-        scales = projection.variables(inputs.theta, inputs.times, problem.order).scales
-        joined = np.concatenate([orders[0][..., None], *orders[1:]], axis=-1)
-        largest = abs(joined * scales).max(axis=-1)
-        return Solution(self, orders, (errors / np.where(largest > 0, largest, np.inf))[0])
-
-
-def projection_for(question: Question) -> "Projection":
+def projection_for(problem: Problem, inputs: Inputs, max_states: int = MAX_STATES) -> "Projection":
+    """If its set proves large, pilot paths show where that lies, or that it is hopeless."""
     # SciPy's sparse solvers take a while to import, and no other method needs them.
     from jaxcrn._master.projection import Projection
     from jaxcrn._master.scope import reduced
 
-    form = question.master
-    return Projection(reduced(form.problem), form.inputs.state)
+    problem = reduced(problem)
+    projection = Projection(problem, inputs.state, max_states)
 
-
-def make_room(projection: "Projection", question: Question, max_states: int) -> None:
-    """Grows the set. If it proves large, pilot paths show where it lies, or that it is hopeless."""
-    inputs = question.master.inputs
-    if question.is_steady or max_states <= _UNAIDED:
-        projection.max_states = max_states
-        return
-
-    def on_large() -> None:
-        states = _piloted(Study(projection.problem, inputs))
-        needed = 0 if states is None else _span(projection.problem, states)
-        if needed > 2 * max_states:
+    def consult_pilots() -> None:
+        states = _piloted(Study(problem, inputs))
+        if states is None:
+            return
+        if (needed := _span(states)) > 2 * max_states:
             raise TooManyStatesError(
                 f"the exact method needs about {needed:.0e} states here, and its limit is "
                 f"max_states={max_states:,}. Use method='auto', or crn.Exact(max_states=...)."
             )
+        projection.seed(inputs.theta, np.concatenate(states), needed)
 
-    projection.max_states = max_states
-    projection.when_larger_than(_UNAIDED, on_large)
+    if problem.before is None and inputs.times[-1] < np.inf:
+        projection.when_larger_than(min(_UNAIDED, max_states / 2), consult_pilots)
+    return projection
+
+
+def dimension(dynamics: Dynamics) -> int:
+    """The number of counts that can vary freely, once conserved totals are taken out."""
+    changes = np.zeros((len(dynamics.laws) + 1, len(dynamics.state)))
+    for row, law in zip(changes, dynamics.laws, strict=False):
+        for entry, change in law.change:
+            row[entry] = change
+    return int(np.linalg.matrix_rank(changes[:, : len(dynamics.species)]))
 
 
 def work_for(study: Study, states: np.ndarray) -> float:
-    """About what it would take, by pilot states [path, time, entry], or infinity if too much."""
-    states = states[..., : len(study.problem.dynamics.species)]
-    needed = 2 * _span(study.problem, states)
-    # A distribution that travels many times its own width takes the solver many steps.
-    finals = states[:, -1]
-    travel = abs(finals.mean(axis=0) - study.inputs.state[: finals.shape[1]]) / (
-        finals.std(axis=0) + 1
-    )
-    work = _work(study, needed) * (1 + (travel.max() / 4) ** 3)
-    return work if needed <= Exact.max_states and work <= study.allowance.for_pilots else np.inf
+    """About what it would take, by pilot states [path, time, entry], or infinity if too much.
+
+    The constants come from timings.
+    """
+    assert study.question
+    problem = study.question.master.problem
+    dynamics = problem.dynamics
+    states = states[..., : len(dynamics.species)]
+    needed = _TAILS * _span(states)
+    outputs = problem.times * len(problem.observables)
+    rows = min(sum(problem.widths), sum(problem.widths[:-1]) + 2 + 3 * outputs)
+    # Factors fill in as the set widens, and a burst joins a state to most others.
+    spread = states[:, -1].std(axis=0)
+    width = 1 + np.prod(np.sort(1 + 8 * spread)[::-1][1 : dimension(dynamics)]) / 40
+    if any(reset.is_random and dynamics.state_read(reset.trigger) for reset in dynamics.resets):
+        width += spread.max() / 2
+    # A distribution that travels many times its own width takes many steps.
+    travel = abs(states[:, -1].mean(axis=0) - study.inputs.state[: len(spread)]) / (spread + 1)
+    switches = dynamics.switch_times(study.inputs.theta, study.inputs.times[-1])
+    stretches = 1 + (problem.times + len(switches)) / 4
+    each = 4e6 + 600 * needed * width * (8 + rows) * (1 + travel.max() / 12)
+    work = each * stretches * (8 if dynamics.thinned else 1)
+    return work if needed <= MAX_STATES and work <= study.allowance.for_pilots else np.inf
 
 
-def attempt(question: Question, settings: Settings, rival: float) -> Solution | None:
-    """The answer, unless it proves dearer than the `rival` work, or cannot be had this way."""
+def attempt(
+    question: Question, settings: Settings, rival: float, seen: np.ndarray | None = None
+) -> Solution | None:
+    """The answer, unless it proves dearer than the `rival` work, or cannot be had this way.
+
+    `seen` are the states [path, time, entry] of any pilot.
+    """
     settings.say("solving the master equation")
+    form = question.master
     try:
-        if question not in _begun:
-            _begun[question] = projection_for(question)
-        projection = _begun[question]
-        projection.budget, projection.tolerance = budget_for(settings, rival), Tolerance()
         with single_threaded_blas():
-            solution = Exact()._solved(question, projection)
+            projection = _begun.get(question)
+            if projection is None:
+                projection = _begun[question] = projection_for(form.problem, form.inputs)
+            projection.budget, projection.tolerance = budget_for(settings, rival), Tolerance()
+            if seen is not None and not len(projection):
+                seen = seen[..., : len(question.dynamics.species)]
+                projection.seed(form.inputs.theta, np.concatenate(seen), _span(seen))
+            values, errors = _expected(question, projection)
     except Error:  # if the fault is the model's, sampling will meet it too and name it
         return None
-    return solution if np.max(solution.error) < _USABLE else None
+    is_usable = errors <= _USABLE * abs(values).max(axis=-1) + _NOTHING
+    return _solution(Exact(), question, projection, values, errors) if is_usable.all() else None
 
 
 def budget_for(settings: Settings, work: float) -> Budget:
@@ -131,30 +149,42 @@ def budget_for(settings: Settings, work: float) -> Budget:
     return Budget(min(work, allowance.for_pilots), lambda: allowance.is_overdrawn)
 
 
-def _work(study: Study, states: float) -> float:
-    """In steps of a small network. The constants come from timings."""
-    problem = study.problem
-    switches = problem.dynamics.switch_times(study.inputs.theta, study.inputs.times[-1])
-    stretches = 1 + problem.times / 8 + len(switches)
-    each = 400 * (3 + sum(problem.widths)) * max(states / 6000, 1)
-    return (5e6 + states * each) * stretches * (40 if problem.dynamics.thinned else 1)
+def _expected(question: Question, projection: "Projection") -> tuple[np.ndarray, np.ndarray]:
+    """[time, observable, row] in scaled parameters, and a bound on the errors of each."""
+    from jaxcrn._master.expectations import expectations
+
+    form = question.master
+    found = expectations(projection, form.inputs.theta, form.inputs.times, question.order)
+    (values,) = form.answer((found.values[None],))
+    (errors,) = form._replace(weights=abs(form.weights)).answer((found.errors[None],))
+    return values[0], errors[0]
+
+
+def _solution(
+    method: Exact, question: Question, projection: "Projection", values: np.ndarray, errors: Any
+) -> Solution:
+    problem, inputs, _ = question.master
+    scales = projection.variables(inputs.theta, inputs.times, question.order).scales
+    largest = abs(values).max(axis=-1)
+    relative: Any = errors / np.where(largest > 0, largest, np.inf)
+    return Solution(method, problem.split_orders(values[None] / scales), relative)
 
 
 def _piloted(study: Study) -> np.ndarray | None:
-    """The states [path, time, entry] of a few paths."""
+    """The counts [path, time, species] of a few paths."""
     # Paths of a stiff model are long, and the spread at an earlier time will do.
     for shortened in 1e-3 ** np.arange(4):
         inputs = study.inputs._replace(times=study.inputs.times * shortened, max_steps=_PROBE_STEPS)
         with suppress(SimulationError):  # the solver names any fault that is the model's
-            return reconnoitre(Study(study.problem, inputs), 32)
+            states = reconnoitre(Study(study.problem, inputs), 32)
+            return states[..., : len(study.problem.dynamics.species)]
     return None
 
 
-def _span(problem, states: np.ndarray) -> float:
-    """About how many states the paths [path, time, entry] are spread over."""
+def _span(states: np.ndarray) -> float:
+    """About how many states the paths [path, time, species] are spread over."""
     from scipy.linalg import qr
 
-    states = states[:, :, : len(problem.dynamics.species)]
     largest = np.ptp(states, axis=(0, 1)).max()
     for moment in states.transpose(1, 0, 2)[::-1][:: max(states.shape[1] // 8, 1)]:
         # Each species' spread once the others are known, which is zero for a conserved one.

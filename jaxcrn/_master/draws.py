@@ -177,8 +177,7 @@ class Outcomes:
         """Of each class, such that either tail beyond it has a smaller chance than `cut`."""
         draw = _draw(self._node)
         found = (
-            value_of(arg, self._dynamics, self._classes, theta, self._time)
-            for arg in draw.args
+            value_of(arg, self._dynamics, self._classes, theta, self._time) for arg in draw.args
         )
         a, b = (*(np.broadcast_to(value, self._count) for value in found), 0.0)[:2]
         with np.errstate(all="ignore"):

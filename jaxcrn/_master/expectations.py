@@ -19,7 +19,7 @@ _ADJOINT_ROWS = 3  # about what one pass of the adjoint costs, in rows that are 
 
 
 class Expectations(NamedTuple):
-    """Both are [time, observable, ...], and `errors` bound those of the scaled entries."""
+    """In scaled parameters: [time, observable, row], and a bound [time, observable] on errors."""
 
     values: np.ndarray
     errors: np.ndarray
@@ -46,7 +46,7 @@ def expectations(
         except (TooManyStatesError, TooDearError):
             break
     errors = np.maximum(best.errors, _LEAST_ERROR * abs(best.values).max(axis=2))
-    return Expectations(best.values / variables.scales, errors)
+    return Expectations(best.values, errors)
 
 
 class _Totals(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from jaxcrn._master.index import distinct
 
-_BAND_SHARE = 12  # how many times the entries of the matrix its band may hold
+_BAND_SHARE = 6  # how many times the entries of the matrix its band may hold
 
 
 class Factors(NamedTuple):

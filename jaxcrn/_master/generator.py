@@ -342,7 +342,10 @@ class Generator:
         for law, link, target in structure.exits:
             if not len(target):
                 continue
-            sizes, rates = np.take(present, link.origin, 1), np.take(self.rates(law), link.origin, 1)
+            sizes, rates = (
+                np.take(present, link.origin, 1),
+                np.take(self.rates(law), link.origin, 1),
+            )
             chances = link.chances(self.model, self.variables.theta, layout.order)
             leaks[0] += np.bincount(target, rates[0] * sizes[0] * chances[0], leaks.shape[1])
             if not layout.order:

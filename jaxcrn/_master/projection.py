@@ -111,7 +111,7 @@ class Projection:
             drift = Drift(self.model, self.state * self._is_clocked, theta, 0.0)
             space.grow(drift, seeds, np.full(len(seeds), 20.0), room, np.inf)
 
-    def when_larger_than(self, size: int, action: Callable[[], None]) -> None:
+    def when_larger_than(self, size: float, action: Callable[[], None]) -> None:
         """Calls the action once, as the set grows past this size. It may raise, or `seed`."""
         self._space.alarm = size, action
 

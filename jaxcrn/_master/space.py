@@ -87,6 +87,16 @@ class Space:
             return is_new & is_viable(found) if is_viable else is_new
 
         new = widened(drift, seeds, credit, room, is_wanted, horizon, self.budget)
+        if len(new) < room / 2 and horizon:  # bursts can make tails heavier than the rates show
+            new = widened(
+                drift,
+                seeds,
+                3 * credit,
+                room * 3 // 4 + len(seeds) // 4,
+                is_wanted,
+                horizon,
+                self.budget,
+            )
         self._set(np.concatenate([states, new]))
         self.is_growing = True
         size, action = self.alarm
