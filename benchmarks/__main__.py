@@ -10,6 +10,7 @@ NAMES = (
     "scaling",
     "accuracy",
     "published",
+    "master",
     "correctness",
     "coverage",
     "agreement",

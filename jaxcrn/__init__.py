@@ -17,6 +17,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Distribution",
     "Error",
     "Estimate",
     "Event",
@@ -36,6 +37,7 @@ __all__ = [
     "SimulationError",
     "Steady",
     "Tree",
+    "distribution",
     "expectation",
     "fit",
     "gradient",

@@ -18,10 +18,12 @@ from jaxcrn._model.network import Network as Network
 from jaxcrn._model.reaction import Reaction as Reaction
 from jaxcrn._model.series import Series as Series
 from jaxcrn._model.steady import Steady as Steady
+from jaxcrn._results.distribution import Distribution as Distribution
 from jaxcrn._results.estimate import Estimate as Estimate
 from jaxcrn._results.fit import Fit as Fit
 from jaxcrn._results.paths import Firings as Firings
 from jaxcrn._results.paths import Paths as Paths
+from jaxcrn._verbs.distribution import distribution as distribution
 from jaxcrn._verbs.estimate import gradient as gradient
 from jaxcrn._verbs.estimate import hessian as hessian
 from jaxcrn._verbs.estimate import mean as mean

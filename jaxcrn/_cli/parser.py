@@ -14,6 +14,7 @@ from jaxcrn._text import listing
 _EXAMPLES = {
     "info": "jaxcrn info gene",
     "simulate": "jaxcrn simulate gene --time 30 --samples 1000 --plot paths.png",
+    "distribution": "jaxcrn distribution gene --observe P --time 5,inf --plot counts.png",
     "mean": "jaxcrn mean gene --observe 'P > 50' --time 5,30",
     "gradient": "jaxcrn gradient gene --observe P --time 30 --scale log",
     "hessian": "jaxcrn hessian model.xml --observe P --time 30 --wrt km,gm",
@@ -119,6 +120,7 @@ def build_parser() -> Parser:
     observed = "--observe FORMULA --time T"
     _info(command("info", "show a model as it was understood"))
     _simulate(command("simulate", "draw exact sample paths", "--time T"))
+    _distribution(command("distribution", "find the probability of each count", observed))
     _estimate(command("mean", "estimate an expected value", observed), derivatives=False)
     _estimate(command("gradient", "estimate the gradient of an expected value", observed))
     _estimate(command("hessian", "estimate the Hessian of an expected value", observed))
@@ -146,6 +148,28 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     _model_flags(parser)
     _run_flags(parser)
     _output_flags(parser).add("--output FILE", "stream the paths to a .csv, .npz or .nc file")
+
+
+def _distribution(parser: argparse.ArgumentParser) -> None:
+    add = _Flags(parser, "what to find").add
+    add(
+        "--observe FORMULA",
+        "a species, two as in M,P, or a formula with whole values",
+        action="append",
+        required=True,
+    )
+    add(
+        "--time T",
+        "a time, or a list such as 1,2,5; inf is the steady state",
+        type=numbers,
+        required=True,
+    )
+    _start_flags(parser)
+    _model_flags(parser)
+    add = _run_flags(parser, precision=False).add
+    add("--method M", "auto (default), exact for the master equation, or simulate")
+    add("--samples N", "simulate this many paths (default: up to 100,000)", type=count)
+    _output_flags(parser)
 
 
 def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None:
