@@ -32,7 +32,7 @@ _FIRST_GUIDE = 2e7  # about the least work that making and using a guide comes t
 _LEEWAY = 6  # how many times its forecast the master equation may come to
 _QUICK = 4e8  # work for which it is tried before the dearer guides
 _MANY_OUTPUTS = 32
-_FEW_SPECIES = 4
+_FEW_SPECIES = 4  # whose counts vary freely
 _MOST_SCORED = 256  # parameters that one law reads
 
 
@@ -64,7 +64,7 @@ class Auto(Method):
 
     def solve(self, question: Question, settings: Settings) -> Solution | None:
         """A steady state takes a long run-in to sample, so the master equation goes first."""
-        is_small = len(question.dynamics.species) <= _FEW_SPECIES
+        is_small = exact.dimension(question.dynamics) <= _FEW_SPECIES
         if settings.may_solve and question.is_steady and is_small:
             return exact.attempt(question, settings, _QUICK)
         return None
@@ -98,9 +98,9 @@ def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Sol
 
     def attempt(work: float) -> Solution | None:
         assert study.question
-        return exact.attempt(study.question, study.settings, work)
+        return exact.attempt(study.question, study.settings, work, search.scout().states)
 
-    if may_solve and len(problem.dynamics.species) <= _FEW_SPECIES:
+    if may_solve and exact.dimension(problem.dynamics) <= _FEW_SPECIES:
         is_slight = exact.work_for(study, search.scout().states) < _FIRST_GUIDE
         if is_slight and (solution := attempt(_LEEWAY * _FIRST_GUIDE)):
             return solution
