@@ -11,6 +11,7 @@ NAMES = (
     "accuracy",
     "published",
     "master",
+    "steady",
     "correctness",
     "coverage",
     "agreement",
