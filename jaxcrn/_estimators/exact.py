@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxcrn._master.projection import Projection
 
 _REACH = 6.0  # standard deviations that the set must span
-_UNAIDED = 60_000  # states, past which pilot paths are worth compiling
+_UNAIDED = 30_000  # states, past which pilot paths are worth compiling
 _TAILS = 3  # how many times that span the set comes to
 _USABLE = 1e-3  # the relative error of an answer that `auto` accepts
 _NOTHING = 1e-45
@@ -41,7 +41,7 @@ class Exact(Method):
         max_states: The size of the set past which it refuses.
     """
 
-    max_states: int = MAX_STATES
+    max_states: int = 100_000
 
     name = "exact"
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcrn._master.factors import Factors
 from jaxcrn._master.generator import Generator
 from jaxcrn._master.jets import Layout, full
-from jaxcrn._master.limits import Tolerance
+from jaxcrn._master.limits import ROUNDING, Tolerance
 from jaxcrn._master.linear import Linear, times
 from jaxcrn._master.radau import tableau
 from jaxcrn._master.tape import Backward, Tape, chained
@@ -26,7 +26,6 @@ _LEEWAY = 20  # by which half as many steps again cut the error, at the least; i
 _POSITIVITY = 4  # how many times dearer uniformization may be, where tails must be accurate
 _COHERENT_JUMPS = 1e4  # fewer cannot keep an oscillation in phase for a hundred cycles
 _MOST_STEPS = 2**14
-_EPSILON = float(np.finfo(float).eps)
 
 
 class Passage(NamedTuple):
@@ -120,7 +119,7 @@ def _uniformized(
                 later += stay * staying
         return later, top
 
-    return Passage(final, occupancy, _EPSILON * len(weights), backward if task.tape else None)
+    return Passage(final, occupancy, ROUNDING * len(weights) / 4, backward if task.tape else None)
 
 
 class _Pade:
@@ -199,11 +198,10 @@ class _Pade:
                 tolerance.distance(coarse.rows, fine.rows),
                 tolerance.distance(coarse.occupancy / length, fine.occupancy / length),
             )
-            # Stiff rates cancel on the diagonal, which no number of steps can mend.
             jumps = (abs(fine.occupancy[0]) @ self.generator.outflow()).max()
-            rounding = _EPSILON * (4 * jumps + 1e3 * steps)
+            rounding = ROUNDING * (jumps + 250 * steps)
             if gap <= _LEEWAY * tolerance.rtol + 4 * rounding:
-                return passage._replace(error=gap / _LEEWAY + rounding), steps
+                return passage._replace(error=gap / _LEEWAY), steps
             lost = (rows[0].sum(axis=-1) - fine.rows[0].sum(axis=-1)).max()
             if task.may_be_rough and abs(fine.rows - coarse.rows).sum() < 0.3 * min(lost, 0.3):
                 return passage._replace(error=gap, is_rough=True), steps

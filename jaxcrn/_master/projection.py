@@ -223,7 +223,7 @@ class Projection:
 
         shown = rows[:, : top.start if adjoint else width]
         clocks = np.array([reading.clock for reading in readings.values()])
-        errors = walk.leaked[0], walk.error
+        errors = walk.leaked[0], walk.error + walk.rounding
         return Distributions(
             times, index.states, clocks, shown if is_batch else shown[:, :, 0], *errors, pullback
         )

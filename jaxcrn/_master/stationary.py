@@ -38,6 +38,7 @@ class Limit(NamedTuple):
         exposure: A time in each state over which a leak from it would spoil the limit.
         is_open: Whether a state is in a class that is closed only as far as the set shows.
         mode: The state that is visited most in the long run, if there is one.
+        jumps: The most that an excursion takes on average, over which rounding builds up.
     """
 
     rows: np.ndarray
@@ -45,7 +46,7 @@ class Limit(NamedTuple):
     exposure: np.ndarray
     is_open: np.ndarray
     mode: int | None
-    error: float
+    jumps: float
 
 
 class Excursions:
@@ -233,7 +234,9 @@ def limit(excursions: Excursions, layout: Layout, start: np.ndarray) -> Limit:
     else:
         rows = excursions.around(layout, slice(None), lasting.astype(float))
     mode = int(np.argmax(rows[0] * excursions.outflow)) if rows[0] @ excursions.outflow else None
-    exposure = abs(rows) * _WIDE(excursions.wait + wait)
+    # An anchor that only a rate of zero leaves has no time of its own, and any will do.
+    stays = 1 / np.where(excursions.outflow[anchors] > 0, excursions.outflow[anchors], 1)
+    exposure = abs(rows) * _WIDE(excursions.wait + wait + stays.max(initial=0))
     occupancy, flows = (part.astype(_WIDE) * (not is_recurrent) for part in kept[count])
     for node in np.flatnonzero(passing.any(axis=0)):
         times = kept[node][0] if node in kept else excursions.around(layout, node, one, is_deep)
@@ -244,7 +247,7 @@ def limit(excursions: Excursions, layout: Layout, start: np.ndarray) -> Limit:
     is_open = np.isin(labels, np.intersect1d(labels[anchors[roots]], excursions.leaky))
     with np.errstate(over="ignore"):
         occupancy = occupancy.astype(float)
-    return Limit(rows, occupancy, exposure, is_open, mode, 1e-15 * excursions.jumps)
+    return Limit(rows, occupancy, exposure, is_open, mode, excursions.jumps)
 
 
 def _censored(

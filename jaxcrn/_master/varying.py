@@ -17,6 +17,7 @@ from jaxcrn._master.factors import Factors, banded_solver
 from jaxcrn._master.flow import MOST_FILL, Passage, Task, shifted
 from jaxcrn._master.generator import Generator
 from jaxcrn._master.jets import Layout
+from jaxcrn._master.limits import ROUNDING
 from jaxcrn._master.linear import Linear, times
 from jaxcrn._master.radau import tableau
 from jaxcrn._master.tape import Backward, NoTapeError, chained
@@ -97,7 +98,7 @@ class _Collocation:
         total = 0.0
         for time, end in pairwise(mesh):
             while time < end:
-                length = (end - time) / math.ceil((end - time) / step - 1e-9)
+                length = (end - time) / math.ceil((end - time) / step * (1 - 1e-9))
                 linears = generator.at(time + length * points, layout.order > 0)
                 whole, *halves = (linears[n * len(nodes) :][: len(nodes)] for n in range(3))
                 try:
@@ -106,7 +107,7 @@ class _Collocation:
                     second = self._step(layout, first.rows, halves[1], length / 2)
                     error = tolerance.distance(coarse.rows, layout.probed(second.rows))
                     jumps = -(abs(coarse.occupancy[0]) @ whole[0].matrix.diagonal()).min()
-                    excess = error / (_LEEWAY * tolerance.rtol + 1e-15 * jumps + 1e-13)
+                    excess = error / (_LEEWAY * tolerance.rtol + ROUNDING * jumps + 1e-13)
                 except _NotConvergedError:
                     error = excess = np.inf
                 change = 0.85 * max(excess, 1e-12) ** (-1 / (self.stages + 2))

@@ -12,7 +12,7 @@ from jaxcrn._master.formulas import Variables, value_of
 from jaxcrn._master.generator import Generator, Stretch
 from jaxcrn._master.jets import Layout, full
 from jaxcrn._master.leaks import MOST_ROUNDS, Leaks, drift_of
-from jaxcrn._master.limits import DERIVATIVES_LEAK, Tolerance
+from jaxcrn._master.limits import DERIVATIVES_LEAK, ROUNDING, Tolerance
 from jaxcrn._master.long_run import LongRun
 from jaxcrn._master.model import Model
 from jaxcrn._master.pulses import mesh_of
@@ -48,6 +48,8 @@ class Walk:
     Attributes:
         jet: How the present time moves with the parameters.
         leaked: The probability that has left the set, and a bound on its derivatives.
+        error: That of integration, as the tolerance measures it.
+        rounding: A relative error, which no tolerance can mend.
         edges: For each stretch, the states just outside the set.
     """
 
@@ -69,7 +71,7 @@ class Walk:
         _, self.time, self.states, self.clock, self.rows = start[:5]
         self.jet = np.zeros(self.layout.width)
         self.leaked = np.zeros(2)
-        self.error = 0.0
+        self.error = self.rounding = 0.0
         self.edges: list[tuple[Drift, np.ndarray]] = []
         self._readings = 0
         self._is_spread = False
@@ -216,7 +218,9 @@ class Walk:
         if self.tape and passage.backward:
             self.tape.add(lambda adjoint, _: (adjoint[:, places] * (places >= 0), 0.0))
             self.tape.add(passage.backward, self._readings)
-        self._note(generator, passage.rows, leaks, passage.error)
+        jumps = (abs(passage.occupancy[0]) @ generator.outflow()).max()
+        self._note(generator, passage.rows, leaks, jumps)
+        self.error += passage.error
         self.time, self.jet = stretch.end, stretch.moves[:, 1]
         middle = (stretch.start + stretch.end) / 2
         return Reading(0, middle, self.states, self.clock, passage.occupancy, stretch.speed)
@@ -230,14 +234,14 @@ class Walk:
             return generator, self._entered(generator, self.layout)[0][:, 0]
 
         generator, found, leaks = LongRun(self.leaks, prepared).solve(self.layout)
-        self._note(generator, found.rows[:, None], leaks, found.error)
+        self._note(generator, found.rows[:, None], leaks, found.jumps)
         occupancy = found.occupancy[:, None]
         return Reading(0, stretch.start, self.states, self.clock, occupancy, self.layout.one())
 
-    def _note(self, generator: Generator, rows: np.ndarray, leaks: Any, error: float) -> None:
+    def _note(self, generator: Generator, rows: np.ndarray, leaks: Any, jumps: float) -> None:
         structure = generator.structure
         self.states, self.rows, self._is_spread = structure.states, rows, True
         self.leaked += leaks.sum(axis=1)
-        self.error += error
+        self.rounding += ROUNDING * (jumps + 1e3)
         if len(structure.edge):
             self.edges.append((drift_of(generator), structure.edge))

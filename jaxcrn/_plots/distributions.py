@@ -45,7 +45,7 @@ def _histograms(
     figure, (panel,) = panels(1, (5.6, 3.5), ax)
     is_alone = len(heights) == 1
     colours: Any = (
-        [None] if is_alone else plt.get_cmap("viridis")(np.linspace(0.85, 0, len(heights)))
+        ["C0"] if is_alone else plt.get_cmap("viridis")(np.linspace(0.85, 0, len(heights)))
     )
     named = np.linspace(0, len(heights) - 1, _MOST_LABELLED).round()
     for index, (height, caption, colour) in enumerate(zip(heights, captions, colours, strict=True)):

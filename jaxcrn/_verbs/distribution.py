@@ -12,6 +12,7 @@ from jaxcrn._calls import public
 from jaxcrn._engine.report import Report
 from jaxcrn._errors import AccuracyWarning, Error, ModelError, unknown_name, warn
 from jaxcrn._estimators import exact
+from jaxcrn._master.limits import MAX_STATES, Budget
 from jaxcrn._model.function import Function
 from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Steady
@@ -102,7 +103,8 @@ def _solver(method: object, samples: int | None) -> exact.Exact | None:
         return method
     if not isinstance(method, str) or method not in _METHODS:
         raise unknown_name("method", getattr(method, "name", method), _METHODS)
-    return exact.Exact() if method == "exact" or (method == "auto" and not samples) else None
+    is_solved = method == "exact" or (method == "auto" and not samples)
+    return exact.Exact(MAX_STATES) if is_solved else None
 
 
 def _affordable(question: Question) -> float:
@@ -163,7 +165,6 @@ def _solved(
     work: float,
 ) -> Distribution:
     from jaxcrn._master.formulas import Formulas
-    from jaxcrn._master.limits import Budget
 
     settings.say("solving the master equation")
     inputs = padded(question.inputs, question.problem.dynamics)
@@ -179,7 +180,7 @@ def _solved(
             columns = projection.model.columns(found.states, found.clock)
             values = parts.jets(columns, len(found.states), inputs.theta, found.time)[0]
             marginals.append(reading.marginal(values.T, np.maximum(found.rows[0, 0], 0)))
-            errors.append(walk.leaked[0] + walk.error + 1e-14)
+            errors.append(walk.leaked[0] + walk.error + walk.rounding + 1e-15)
     values, probability, _ = _joined(marginals, _LEAST_SHOWN)
     stderr = np.broadcast_to(np.array(errors)[:, None], probability.shape)
     run = method.name, 0, settings.seed, ()
