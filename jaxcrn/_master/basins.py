@@ -34,6 +34,7 @@ def relaxed(drift: Drift, points: np.ndarray) -> Ends:
     """By linearly implicit steps that grow. A point that would set off an event is given up."""
     moving = drift.motion.moving
     points = points.copy()
+    far = 10 * np.maximum(points[:, moving].max(axis=1), _FARTHEST)
     sides = drift.sides(points)
     steps = 0.1 / np.maximum(drift.rates(points).sum(axis=0), 1e-300)
     is_at_rest, has_escaped = np.zeros((2, len(points)), bool)
@@ -59,7 +60,11 @@ def relaxed(drift: Drift, points: np.ndarray) -> Ends:
             is_sound &= ((change * velocity / sizes**2).sum(axis=1) >= 0) | (size < 0.02)
         here[:, moving] = np.maximum(here[:, moving] + np.where(is_sound[:, None], change, 0), 0)
         points[active] = here
-        steps[active] *= np.where(is_sound, np.clip(0.45 / np.fmax(size, 1e-3), 1, 30), 0.25)
+        steps[active] *= np.where(
+            is_sound,
+            np.clip(0.4 / np.fmax(size, 1e-3), 0.5, 30) ** np.where(size > 0.1, 0.5, 1),
+            0.3,
+        )
         calm[active] = np.where(is_sound & (size < 1e-5), calm[active] + 1, 0)
         is_lost = (drift.sides(here) != sides[:, active]).any(axis=0)
         is_at_rest[active] = ((calm[active] > 12) | ~velocity.any(axis=1)) & ~is_lost
@@ -67,6 +72,8 @@ def relaxed(drift: Drift, points: np.ndarray) -> Ends:
         active = active[~(is_at_rest | has_escaped)[active] & ~is_lost]
         if not len(active):
             break
+    is_far = points[active] > far[active, None]
+    has_escaped[active] = (is_far & (drift.velocity(points[active]) > 0)).any(axis=1)
     return Ends(points, is_at_rest, has_escaped)
 
 

@@ -201,7 +201,7 @@ class _Pade:
             jumps = (abs(fine.occupancy[0]) @ self.generator.outflow()).max()
             rounding = ROUNDING * (jumps + 250 * steps)
             if gap <= _LEEWAY * tolerance.rtol + 4 * rounding:
-                return passage._replace(error=gap / _LEEWAY), steps
+                return passage._replace(error=min(gap / _LEEWAY, tolerance.rtol)), steps
             lost = (rows[0].sum(axis=-1) - fine.rows[0].sum(axis=-1)).max()
             if task.may_be_rough and abs(fine.rows - coarse.rows).sum() < 0.3 * min(lost, 0.3):
                 return passage._replace(error=gap, is_rough=True), steps

@@ -20,6 +20,7 @@ from jaxcrn._sampling.problem import Problem
 
 _LEAST = 1e-300  # the probability that a state is given if it can be reached at all
 _PATIENCE = 3  # rounds of growth that come no nearer to some counts, before they are given up
+_MOST_SOUGHT = 64  # rows of counts, in one round
 
 
 class Distribution(NamedTuple):
@@ -87,7 +88,6 @@ class Projection:
         self._space = Space(len(dynamics.state), max_states, self.budget)
         self._is_clocked = np.isin(np.arange(len(dynamics.state)), list(self.model.clocked))
         self._uncovered = np.zeros((0, len(dynamics.species)))
-        self._nearest, self._failures = (np.inf, np.inf), 0  # of the search for those
 
     def __len__(self) -> int:
         return len(self._space)
@@ -176,6 +176,7 @@ class Projection:
         variables = self.variables(theta, times, order)
         adjoint = adjoint and variables.order > 0
         tape = Tape() if adjoint else None
+        progress: dict[bytes, list[float]] = {}
         while True:
             try:
                 walk, series = self.walk(variables, times, tape, start, onto)
@@ -183,7 +184,7 @@ class Projection:
             except NoTapeError:
                 tape = None
                 continue
-            if not self._reaches_further(walk, readings):
+            if onto is not None or not self._reaches_further(walk, readings, progress):
                 break
             tape = tape and Tape()
         return self._gathered(walk, readings, times, adjoint, start)
@@ -241,29 +242,37 @@ class Projection:
         most = (np.nan_to_num(counts) @ forms.T).max(axis=0)
         return lambda states: (states[:, :species] @ forms.T <= most).all(axis=1)
 
-    def _reaches_further(self, walk: Walk, readings: dict[int, Reading]) -> bool:
-        """Grows toward the counts that are not yet covered, unless they seem out of reach."""
-        if not len(self._uncovered) or walk.leaks.is_viable:
+    def _reaches_further(self, walk: Walk, readings: dict[int, Reading], progress: Any) -> bool:
+        """Grows toward the counts that are not yet covered, unless they seem out of reach.
+
+        `progress` has, for each of those, how near the edge was after each round.
+        """
+        if not len(self._uncovered):
             return False
         species = self._uncovered.shape[1]
         reached = np.concatenate([reading.states[:, :species] for reading in readings.values()])
         missing = _unmatched(self._uncovered, Index(reached).states)
-        gaps = [_gaps(edge[:, :species], missing) for _, edge in walk.edges]
-        nearest = np.min([np.full(len(missing), np.inf), *(g.min(axis=0) for g in gaps)], axis=0)
-        total = len(missing), nearest.sum()
-        self._failures = 0 if total < self._nearest else self._failures + 1
-        self._nearest = min(total, self._nearest)
-        self._uncovered = missing
-        if not len(missing) or not gaps or self._failures >= _PATIENCE:
-            self._uncovered, self._nearest = missing[:0], (np.inf, np.inf)
+        self._uncovered = missing = missing[: len(missing) * bool(walk.edges)]
+        if not len(missing):
             return False
-        space = self._space
-        chosen = np.argmin([gap.min(axis=0).sum() for gap in gaps])
+        sample = np.arange(len(missing))[:: 1 + len(missing) // _MOST_SOUGHT]
+        gaps = [_gaps(edge[:, :species], missing[sample]) for _, edge in walk.edges]
+        nearest = np.min([gap.min(axis=0) for gap in gaps], axis=0)
+        is_lost = np.zeros(len(sample), bool)
+        for place, counts in enumerate(missing[sample]):
+            history = progress.setdefault(counts.tobytes(), [])
+            history.append(nearest[place])
+            is_lost[place] = len(history) - np.argmin(history) > _PATIENCE
+        self._uncovered = np.delete(missing, sample[is_lost], axis=0)
+        if is_lost.all():
+            return bool(len(self._uncovered))
+        detours = [(gap - nearest)[:, ~is_lost] for gap in gaps]
+        chosen = np.argmin([detour.min(axis=0).sum() for detour in detours])
         drift, edge = walk.edges[chosen]
-        is_new = space.index.find(edge) < 0
-        credit = 1 + nearest.max() - np.minimum((gaps[chosen] - nearest).min(axis=1), nearest.max())
+        credit = 1 + np.maximum(nearest[~is_lost].max() - detours[chosen].min(axis=1), 0)
+        is_new = self._space.index.find(edge) < 0
         if is_new.any():
-            space.grow(drift, edge[is_new], credit[is_new], 50 + len(space) / 2, None)
+            self._space.grow(drift, edge[is_new], credit[is_new], 50 + len(self) / 2, None)
         return True
 
 

@@ -33,6 +33,7 @@ _RESOLVED = 0.8  # of a cell's range, in either half
 _NEGLIGIBLE = 1e-13  # range × length, against the formula's size × the last time
 _MOST_STATES = 32  # in which a rate is looked at
 _MOST_CORNERS = 4096  # states, the same for a corner
+_ZOOMS = 8  # on a corner, each by a factor of 256
 _CHUNK = 256
 _DEGREE = 14
 _TOO_OFTEN = "a rate changes too often for the exact method to follow. Use method='auto'."
@@ -160,7 +161,7 @@ class Scan:
         columns = taken(self.columns, self._sample(gap, _MOST_CORNERS)[:, None])
         formula: Any = gap.formulas[0]
         state = None
-        while state is None or times[-1] - times[0] > 4e-16 * times[-1] + 1e-300:
+        for _ in range(_ZOOMS):
             values = value_of(formula, gap.dynamics, columns, variables.theta, times)
             signs = np.atleast_2d(np.sign(values))
             # A gap that starts at zero takes its side from the first sample that is not.
@@ -171,9 +172,9 @@ class Scan:
             after = np.argmax(has_crossed.any(axis=0))
             state = np.argmax(has_crossed[:, after])
             before = np.flatnonzero(signs[state, :after] == first[state])[-1]
-            if (before, after) == (0, len(times) - 1) and len(times) > 32:
+            times = np.linspace(times[before], times[after], 257)
+            if times[-1] - times[0] < 1e-14 * times[-1]:
                 break
-            times = np.linspace(times[before], times[after], 65)
         if state is None:
             return None
         time = float(times[len(times) // 2])
