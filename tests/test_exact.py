@@ -211,7 +211,7 @@ def test_a_long_oscillation_is_not_damped_away():
 def test_a_fault_is_an_error_only_in_a_state_that_occurs():
     model = network({"X": 0}, {"-> X": "30.5 - X", "X ->": "g*X"}, {"g": 100.0})
     assert mean(model, "X", 5).value == pytest.approx(30.5 / 101)
-    with pytest.raises(crn.SimulationError, match="is -0.5 at time 0, in the state X=31"):
+    with pytest.raises(crn.SimulationError, match=r"is -0\.5 at time 0, in the state X=31"):
         mean(model, "X", 5, parameters={"g": 0.1})
 
 

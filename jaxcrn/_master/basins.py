@@ -5,7 +5,7 @@ times depends on them. So walkers are thrown far along the reactions, and the ra
 carry them to whatever attracts them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -142,7 +142,7 @@ def is_covered(drift: Drift, ends: Ends, states: np.ndarray, edge: np.ndarray) -
     own, of_edge = kinds.find(points[:, labels]), kinds.find(edge[:, labels])
     if (own < 0).any():
         return False
-    is_stopped = ~drift.rates(np.ceil(points)).any(axis=0)
+    is_stopped: Any = ~drift.rates(np.ceil(points)).any(axis=0)
     for point, kind, has_stopped in zip(points[:, moving], own, is_stopped, strict=True):
         alike = states[kinds.numbers == kind]
         if has_stopped and not drift.rates(alike).any():  # an event stops it, wherever it is

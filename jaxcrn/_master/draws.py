@@ -179,7 +179,7 @@ class Outcomes:
         found = (
             value_of(arg, self._dynamics, self._classes, theta, self._time) for arg in draw.args
         )
-        a, b = (*(np.broadcast_to(value, self._count) for value in found), 0.0)[:2]
+        a, b = [*(np.broadcast_to(value, self._count) for value in found), np.zeros(1)][:2]
         with np.errstate(all="ignore"):
             low, high, is_valid = _bounds(draw.op, a, b, -np.log(cut))
         is_valid &= np.isfinite(a) & np.isfinite(b)

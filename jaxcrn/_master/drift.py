@@ -58,7 +58,7 @@ def motion_of(model: Model) -> Motion:
     formulas = [x for x in rates if isinstance(x, Expr)]
     abrupt = (*COMPARISONS, *LOGIC, *STAIRCASES, *REMAINDERS)
     tests = (node for x in formulas for node in nodes(x) if node.op in abrupt)
-    rough = sorted(set(moving).intersection(set().union(*map(dynamics.state_read, tests))))
+    rough = sorted(set(moving.tolist()).intersection(set().union(*map(dynamics.state_read, tests))))
     is_first_order = len(formulas) == len(rates) and all(fold(x, degree) <= 1 for x in formulas)
     is_first_order &= all(sum(n for _, n in law.consumed) <= 1 for law in dynamics.laws)
     events = [reset for reset in model.reactive if not reset.urgent]

@@ -92,7 +92,7 @@ class _Sums:
         count = self.plain + len(integrands)
         values = np.zeros((len(times), count, layout.width))
         errors, doubts, sizes = np.zeros((3, len(times), count))
-        weights = {}
+        weights: dict[int, Any] = {}
         for number, reading in enumerate(readings):
             is_integral = reading.speed is not None
             formulas = self.formulas[is_integral]

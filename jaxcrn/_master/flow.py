@@ -143,7 +143,7 @@ class _Pade:
         self.ends /= (self.ends / self.shifts).sum().real
         notes = generator.structure.notes
         data = linear.matrix.data
-        if not np.array_equal(notes.get("factorised"), data):
+        if not np.array_equal(notes.get("factorised", ()), data):
             notes.update(factorised=data, factors={})
         self.factors: dict[float, list[Factors]] = notes["factors"]
 
@@ -151,8 +151,9 @@ class _Pade:
         """None if that would take more than the `affordable` work."""
         task = self.task
         layout, tolerance = task.layout, task.tolerance
-        key = "constant", _rounded(length), tolerance.rtol, layout.order
-        steps = task.steps.get(key) or task.steps.get((*key[:-1], 0), 1)
+        key = "constant", _rounded(length)
+        steps, rtol = task.steps.get(key, (1, tolerance.rtol))
+        steps = _more(steps) if rtol > 10 * tolerance.rtol else steps
         guess = steps if key in task.steps else max(steps, _USUAL_STEPS)
         if self._work(layout.probed(rows), length, guess) * 3 > affordable:
             return None
@@ -174,7 +175,7 @@ class _Pade:
             return None
         passage, steps = found
         is_ample = passage.error < 1e-3 * tolerance.rtol
-        task.steps[key] = max(2 * steps // 3, 1) if is_ample else steps
+        task.steps[key] = max(2 * steps // 3, 1) if is_ample else steps, tolerance.rtol
         if is_tried or not layout.order:
             return passage
         error = _LEEWAY * passage.error
@@ -202,8 +203,9 @@ class _Pade:
             rounding = ROUNDING * (jumps + 250 * steps)
             if gap <= _LEEWAY * tolerance.rtol + 4 * rounding:
                 return passage._replace(error=min(gap / _LEEWAY, tolerance.rtol)), steps
-            lost = (rows[0].sum(axis=-1) - fine.rows[0].sum(axis=-1)).max()
-            if task.may_be_rough and abs(fine.rows - coarse.rows).sum() < 0.3 * min(lost, 0.3):
+            lost, before = (rows[0].sum() - found.rows[0].sum() for found in (fine, coarse))
+            is_clear = abs(lost - before) < 0.2 * lost and abs(fine.rows - coarse.rows).sum() < 0.1
+            if task.may_be_rough and is_clear and lost > 3 * tolerance.leak + 10 * rounding:
                 return passage._replace(error=gap, is_rough=True), steps
             coarse, steps = fine, _more(steps)
         return None
@@ -252,7 +254,7 @@ class _Pade:
         backwards = []
         for _ in range(steps):
             stages = [self.linear.solved(layout, f.solve, rows + 0j, step) for f in factors]
-            rows = sum((end * stage).real for end, stage in zip(self.ends, stages, strict=True))
+            rows = np.tensordot(self.ends, stages, 1).real
             for stay, stage in zip(self.stays, stages, strict=True):
                 occupancy += (step * stay * stage).real
             if tape:

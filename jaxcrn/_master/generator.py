@@ -99,7 +99,7 @@ class Generator:
         self.varying = [number for number, jets in enumerate(constant) if jets is None]
         self._speed = stretch.speed
         self._weights = np.where(structure.supplied, structure.factors, 0)
-        self._weights[~np.isfinite(self._weights) | ~model.changes.any(axis=1)[:, None]] = 0
+        self._weights[~np.isfinite(self._weights) | ~model.changes.any(axis=1, keepdims=True)] = 0
         self._chances: dict[tuple[int, int], np.ndarray] = {}
         self._unit_data: dict[int, np.ndarray] = {}
         self._fixed_parts: Any = None
@@ -287,7 +287,7 @@ class Generator:
         formulas = self.model.groups[group].coefficients
         own = formulas.layout(self.variables.order)
         read = self.model.dynamics.entries_read(formulas.formulas[place]) & set(formulas.names)
-        first = [*np.flatnonzero(is_lost[: own.size])] or own.left[is_lost[own.size :]]
+        first: Any = [*np.flatnonzero(is_lost[: own.size])] or own.left[is_lost[own.size :]]
         names = {formulas.names[n] for n in first if n < len(formulas.names)}
         return names & read or read or set(self.variables.names)
 
@@ -312,8 +312,9 @@ class Generator:
             if presence[is_wrong].sum() <= OCCURS:
                 continue
             if names:
+                lost = quoted(sorted(names))
                 raise SimulationError(
-                    f"a propensity has no finite derivative in {quoted(sorted(names))} in some state"
+                    f"a propensity has no finite derivative in {lost} in some state"
                 )
             state = self.structure.states[np.argmax(presence * is_wrong)] + self.clock
             at = float(self.stretch.inside(time)) if time > self.stretch.start else time

@@ -70,6 +70,6 @@ class Leaks:
         depth = max(-np.log(excess.sum()), 1e-3)
         room = _LEAST_ROOM + size * min(1.3 * -np.log(self.allowed / 20) / depth - 1.1, 2)
         edge = generator.structure.transitions.edge[seeds]
-        credit = np.log(excess[seeds]) - np.log(share) + 1
+        credit = np.log(excess[seeds]) - np.log(share) + 3
         self.space.grow(drift_of(generator), edge, credit, room, horizon, self.is_viable, kept)
         return True

@@ -87,16 +87,9 @@ class Space:
             return is_new & is_viable(found) if is_viable else is_new
 
         new = widened(drift, seeds, credit, room, is_wanted, horizon, self.budget)
-        if len(new) < room / 2 and horizon:  # bursts can make tails heavier than the rates show
-            new = widened(
-                drift,
-                seeds,
-                3 * credit,
-                room * 3 // 4 + len(seeds) // 4,
-                is_wanted,
-                horizon,
-                self.budget,
-            )
+        if len(new) < room / 5 and horizon:
+            # Bursts of one species, driven by another, make tails heavier than the rates show.
+            new = widened(drift, seeds, 2 * credit, room // 2, is_wanted, horizon, self.budget)
         self._set(np.concatenate([states, new]))
         self.is_growing = True
         size, action = self.alarm

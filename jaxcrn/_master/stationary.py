@@ -140,7 +140,7 @@ class Excursions:
     def spread(self, layout: Layout, source: np.ndarray, is_deep: bool = False) -> np.ndarray:
         """The time [row, state] that what is put in at the `source` spends before an anchor.
 
-        If it `is_deep`, states whose times would underflow are solved for again, on their own scale.
+        If it `is_deep`, states whose times would underflow are solved for again, rescaled.
         """
         is_free, factors = self.is_free, self.factors
         linear = self.generator.held(layout.order > 0)
@@ -188,7 +188,7 @@ def limit(excursions: Excursions, layout: Layout, start: np.ndarray) -> Limit:
     """From the rows [row, state] of a start."""
     anchors, is_sink = excursions.anchors, excursions.is_sink
     count = len(anchors)
-    is_deep = count + is_sink.any() > 1
+    is_deep = bool(count + is_sink.any() > 1)
     one = layout.one()
     # Its rows are the anchors and the start. Its columns are the anchors, the sinks, and time.
     chain = np.zeros((layout.width, count + 1, count + 2), _WIDE)
@@ -238,7 +238,7 @@ def limit(excursions: Excursions, layout: Layout, start: np.ndarray) -> Limit:
     stays = 1 / np.where(excursions.outflow[anchors] > 0, excursions.outflow[anchors], 1)
     exposure = abs(rows) * _WIDE(excursions.wait + wait + stays.max(initial=0))
     occupancy, flows = (part.astype(_WIDE) * (not is_recurrent) for part in kept[count])
-    for node in np.flatnonzero(passing.any(axis=0)):
+    for node in np.flatnonzero(passing.any(axis=0)).tolist():
         times = kept[node][0] if node in kept else excursions.around(layout, node, one, is_deep)
         occupancy += layout.product(passing[:, [node]], times)
         flows += layout.product(passing[:, [node]], excursions.flows(layout, times))

@@ -47,7 +47,7 @@ class Tape:
         top: Any = 0.0
         adjoint = None
         for backward, name in reversed(self._entries):
-            given = None if name is None else weights(name)
+            given: Any = None if name is None else weights(name)
             if backward is None:
                 if given is not None:
                     adjoint = given if adjoint is None else adjoint + given

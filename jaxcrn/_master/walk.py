@@ -21,6 +21,7 @@ from jaxcrn._master.tape import Tape
 from jaxcrn._master.timeline import Timeline, is_instant
 from jaxcrn._master.varying import varying
 
+_SCOUTS_RTOL = 1e-7
 _TIE = 1e-11  # of an output time, by which it gives way to an instant that moves
 
 
@@ -183,7 +184,10 @@ class Walk:
             rows, places = self._entered(generator, layout)
             tape = None if is_scouting else self.tape
             oscillates = motion_of(model).may_oscillate
-            task = flow.Task(layout, self.tolerance, tape, may_be_rough, oscillates, space.steps)
+            tolerance = self.tolerance
+            if is_scouting and self.layout.order:
+                tolerance = tolerance._replace(rtol=max(tolerance.rtol, _SCOUTS_RTOL))
+            task = flow.Task(layout, tolerance, tape, may_be_rough, oscillates, space.steps)
             passage, horizon = self._passage(generator, rows, times, task)
             visits = abs(passage.occupancy[0]) * generator.outflow() + abs(passage.rows[0])
             visits = visits.max(axis=0)

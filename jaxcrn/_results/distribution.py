@@ -70,7 +70,7 @@ class Distribution(Summarised):
         return jsonable(vars(self))
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each value, and each time if there is a list, with `probability` and `stderr`."""
+        """A row for each time and value, with its `probability` and `stderr`."""
         import pandas
 
         values, probability, stderr = self._full()
