@@ -127,6 +127,32 @@ def test_both_basins_are_weighed_however_deep_the_valley(volume):
     assert_solves(model, f"X > {volume}", inf, upper_share)
 
 
+def test_a_switch_of_two_species_forgets_the_side_that_it_starts_on():
+    """It flips far too seldom for any leak to show. By symmetry, each side has a half."""
+    laws = {
+        "-> U": "1 + 40/(1 + (V/12)^6)",
+        "U ->": "U",
+        "-> V": "1 + 40/(1 + (U/12)^6)",
+        "V ->": "V",
+    }
+    found = mean(network({"U": 40, "V": 0}, laws), "(U > V) + (U == V)/2", inf)
+    assert_within(found.value, found.stderr, 0.5, errors=1, slack=0)
+    assert found.stderr < 1e-6
+
+
+def test_very_stiff_rates_lose_no_digits():
+    laws = {"A -> B": "fast*A", "B -> A": "1e8*B", "B ->": "slow*B"}
+    model = network({"A": 5, "B": 0}, laws, {"fast": 3e8, "slow": 1.0})
+
+    def total(fast, slow):
+        trace = fast + 1e8 + slow
+        quick = (trace + jnp.sqrt(trace**2 - 4 * fast * slow)) / 2
+        return 5 * quick / (quick - fast * slow / quick) * jnp.exp(-2 * fast * slow / quick)
+
+    assert_solves(model, "A + B", 2, total, precision=1e-6)
+    assert mean(model, "A + B", 2).stderr < 1e-7
+
+
 def logistic(size):
     return network({"X": size}, {"X -> 2 X": "2*X", "X ->": f"X + X*X/{size}"})
 

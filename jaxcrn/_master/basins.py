@@ -40,7 +40,8 @@ def relaxed(drift: Drift, points: np.ndarray) -> Ends:
     is_at_rest, has_escaped = np.zeros((2, len(points)), bool)
     active = np.arange(len(points))
     calm = np.zeros(len(points))
-    for _ in range(_MOST_STEPS):
+    net, gross = np.zeros((2, len(points), len(moving)))  # of the later steps
+    for count in range(_MOST_STEPS):
         here = points[active]
         sizes = 1 + here[:, moving]
         nudges = 1e-6 * sizes
@@ -59,6 +60,9 @@ def relaxed(drift: Drift, points: np.ndarray) -> Ends:
             # A step that is too long runs up a slope, toward a point that repels.
             is_sound &= ((change * velocity / sizes**2).sum(axis=1) >= 0) | (size < 0.02)
         here[:, moving] = np.maximum(here[:, moving] + np.where(is_sound[:, None], change, 0), 0)
+        if 2 * count > _MOST_STEPS:
+            moved = np.log1p(here[:, moving]) - np.log(sizes)
+            net[active], gross[active] = net[active] + moved, gross[active] + abs(moved)
         points[active] = here
         steps[active] *= np.where(
             is_sound,
@@ -74,6 +78,8 @@ def relaxed(drift: Drift, points: np.ndarray) -> Ends:
             break
     is_far = points[active] > far[active, None]
     has_escaped[active] = (is_far & (drift.velocity(points[active]) > 0)).any(axis=1)
+    # One that chatters at a threshold, or goes round a cycle, marks an attractor too.
+    is_at_rest[active] = (abs(net) <= 0.5 * gross + 1e-3)[active].all(axis=1) & ~has_escaped[active]
     return Ends(points, is_at_rest, has_escaped)
 
 
@@ -138,6 +144,7 @@ def is_covered(drift: Drift, ends: Ends, states: np.ndarray, edge: np.ndarray) -
     labels = np.setdiff1d(np.arange(states.shape[1]), moving)
     points = ends.points[ends.is_at_rest]
     points = points[Index(np.rint(2 * points)).first]
+    strides = abs(drift.motion.steps[:, moving]).max(axis=0)
     kinds = Index(states[:, labels])
     own, of_edge = kinds.find(points[:, labels]), kinds.find(edge[:, labels])
     if (own < 0).any():
@@ -148,11 +155,20 @@ def is_covered(drift: Drift, ends: Ends, states: np.ndarray, edge: np.ndarray) -
         if has_stopped and not drift.rates(alike).any():  # an event stops it, wherever it is
             continue
         inside, outside = alike[:, moving] - point, edge[of_edge == kind][:, moving] - point
-        if (inside.min(axis=0) > 0.3).any() or (inside.max(axis=0) < -0.3).any():
+        if (np.maximum(inside.min(axis=0), -inside.max(axis=0)) > strides - 0.7).any():
+            return False
+        if not (abs(inside) < strides - 0.02).all(axis=1).any():
             return False
         if (outside**2).sum(axis=1).min(initial=np.inf) < (inside**2).sum(axis=1).min():
             return False
     return True
+
+
+def nearest(ends: Ends, states: np.ndarray) -> np.ndarray:
+    """The distinct states that are nearest to those that came to rest."""
+    points = Index(np.rint(ends.points[ends.is_at_rest])).states
+    places = [np.argmin(((states - point) ** 2).sum(axis=1)) for point in points]
+    return states[np.unique(np.array(places, int))]
 
 
 def bridge(drift: Drift, start: np.ndarray, goal: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxcrn._master.formulas import value_of
 from jaxcrn._master.model import Model, is_latch
+from jaxcrn._model.function import mapped
 from jaxcrn._symbolic.distributions import with_means
-from jaxcrn._symbolic.expression import Expr, fold, nodes, subtract, symbol
-from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, REMAINDERS, STAIRCASES
+from jaxcrn._symbolic.expression import Expr, fold, nodes, rebuild, substitute, subtract, symbol
+from jaxcrn._symbolic.operators import COMPARISONS, LOGIC, REMAINDERS, STAIRCASES, call
 
 
 class Motion(NamedTuple):
@@ -19,14 +20,14 @@ class Motion(NamedTuple):
         steps: [law, entry], its change, where a burst counts as one molecule.
         bursts: Each law that has one, with the entry that it adds to and its typical size.
         moving: The entries that reactions change.
-        rough: Those that a propensity tests or rounds, so that it means nothing between counts.
+        between: The model between whole counts, where its tests look at the nearest one.
         is_linear: Whether no molecule's fate depends on another's, so that there is one basin.
     """
 
     steps: np.ndarray
     bursts: list[tuple[int, int, Expr]]
     moving: np.ndarray
-    rough: list[int]
+    between: Model
     is_linear: bool
     may_oscillate: bool
 
@@ -56,15 +57,20 @@ def motion_of(model: Model) -> Motion:
 
     rates = [law.propensity for law in dynamics.laws]
     formulas = [x for x in rates if isinstance(x, Expr)]
-    abrupt = (*COMPARISONS, *LOGIC, *STAIRCASES, *REMAINDERS)
-    tests = (node for x in formulas for node in nodes(x) if node.op in abrupt)
-    rough = sorted(set(moving.tolist()).intersection(set().union(*map(dynamics.state_read, tests))))
+    nearest = {names[entry]: call("round", symbol(names[entry])) for entry in moving}
+
+    def tested_whole(node: Expr, args: list[Expr]) -> Expr:
+        is_abrupt = node.op in (*COMPARISONS, *LOGIC, *STAIRCASES, *REMAINDERS)
+        return substitute(node, nearest) if is_abrupt else rebuild(node, args)
+
+    rounded = dynamics.changed(lambda x: mapped(x, lambda part: fold(part, tested_whole)))
+    between = Model(rounded, (), model.clocked)
     is_first_order = len(formulas) == len(rates) and all(fold(x, degree) <= 1 for x in formulas)
     is_first_order &= all(sum(n for _, n in law.consumed) <= 1 for law in dynamics.laws)
     events = [reset for reset in model.reactive if not reset.urgent]
     has_resets = not all(is_latch(dynamics, reset) for reset in events)
     may_oscillate = has_resets or (not is_first_order and len(moving) > 1)
-    return Motion(steps, bursts, moving, rough, is_first_order and not events, may_oscillate)
+    return Motion(steps, bursts, moving, between, is_first_order and not events, may_oscillate)
 
 
 class Drift:
@@ -86,10 +92,7 @@ class Drift:
 
     def velocity(self, points: np.ndarray) -> np.ndarray:
         """[point, entry], at points that need not be whole."""
-        if self.motion.rough:
-            points = points.copy()
-            points[:, self.motion.rough] = np.rint(points[:, self.motion.rough])
-        rates = self.rates(points)
+        rates = self.motion.between.rates(points, self.clock, self.theta, self.time)
         velocity = rates.T @ self.motion.steps
         for law, entry, size in self.motion.bursts:
             velocity[:, entry] += rates[law] * np.nan_to_num(self.value(size, points) - 1)

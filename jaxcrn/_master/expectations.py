@@ -183,5 +183,5 @@ class _Sums:
         else:
             spread = walk.error * (sizes @ (10 * present.max(axis=0) + tolerance.floor * mass))
             doubt = walk.error * tolerance.floor * mass * sizes.sum(axis=1)
-        spread += walk.rounding * (sizes @ present.max(axis=0))
+        spread += walk.rounding * (sizes @ present.T).max(axis=1)
         return lost.sum(axis=0) + spread, lost.sum(axis=0) + doubt

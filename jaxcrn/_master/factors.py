@@ -1,5 +1,6 @@
 """Factorises shifted generators, by a banded or a sparse LU as suits."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -35,7 +36,8 @@ class Pattern:
         keys, _, places = distinct(every, size * size)
         self.places, self.diagonal = np.split(places.astype(np.int32), [len(rows)])
         self.columns, self.rows = (part.astype(np.int32) for part in np.divmod(keys, size))
-        self._starts = np.searchsorted(self.columns, np.arange(size + 1)).astype(np.int32)
+        starts = np.searchsorted(self.columns, np.arange(size + 1)).astype(np.int32)
+        self._template = sparse.csc_array((np.zeros(len(keys)), self.rows, starts), (size, size))
         offsets = self.rows - self.columns
         self.below, self.above = int(offsets.max()), -int(offsets.min())
         # LAPACK stores the lower band twice, so the states are reversed if that is the wider.
@@ -51,7 +53,9 @@ class Pattern:
             self._factoring = 4 * len(keys) + self.fill * (3.5 + width / 20)
 
     def matrix(self, data: np.ndarray) -> Any:
-        return sparse.csc_array((data, self.rows, self._starts), (self.size, self.size))
+        matrix = copy.copy(self._template)  # which spares SciPy's checks, at every stage of a step
+        matrix.data = data
+        return matrix
 
     def factoring(self, is_complex: bool = False) -> float:
         """About the work of a factorisation."""

@@ -35,6 +35,7 @@ class Passage(NamedTuple):
         occupancy: Their integral over it.
         error: Of the integration, as the tolerance measures it.
         is_rough: Whether it is good only for finding where probability leaks.
+        rounding: The relative error for each jump.
     """
 
     rows: np.ndarray
@@ -42,6 +43,7 @@ class Passage(NamedTuple):
     error: float = 0.0
     backward: Backward | None = None
     is_rough: bool = False
+    rounding: float = ROUNDING
 
 
 class Task(NamedTuple):
@@ -119,7 +121,7 @@ def _uniformized(
                 later += stay * staying
         return later, top
 
-    return Passage(final, occupancy, ROUNDING * len(weights) / 4, backward if task.tape else None)
+    return Passage(final, occupancy, ROUNDING * len(weights) / 8, backward if task.tape else None)
 
 
 class _Pade:
@@ -146,6 +148,14 @@ class _Pade:
         if not np.array_equal(notes.get("factorised", ()), data):
             notes.update(factorised=data, factors={})
         self.factors: dict[float, list[Factors]] = notes["factors"]
+        self.rounding = ROUNDING
+        fastest = generator.outflow().max() * generator.stretch.length
+        self._needs_refining = ROUNDING * fastest > 100 * task.tolerance.rtol
+        self.is_stiff = self._needs_refining and not task.may_be_rough
+        if self.is_stiff:
+            self.linear = linear.extended(self.pattern.diagonal)
+            self.rounding *= float(np.finfo(np.longdouble).eps / np.finfo(float).eps)
+        self._plain = linear
 
     def converged(self, rows: np.ndarray, length: float, affordable: float) -> Passage | None:
         """None if that would take more than the `affordable` work."""
@@ -174,6 +184,8 @@ class _Pade:
         if found is None:
             return None
         passage, steps = found
+        if self._needs_refining and task.may_be_rough:
+            passage = passage._replace(is_rough=True)
         is_ample = passage.error < 1e-3 * tolerance.rtol
         task.steps[key] = max(2 * steps // 3, 1) if is_ample else steps, tolerance.rtol
         if is_tried or not layout.order:
@@ -200,7 +212,7 @@ class _Pade:
                 tolerance.distance(coarse.occupancy / length, fine.occupancy / length),
             )
             jumps = (abs(fine.occupancy[0]) @ self.generator.outflow()).max()
-            rounding = ROUNDING * (jumps + 250 * steps)
+            rounding = self.rounding * jumps + 125 * ROUNDING * steps
             if gap <= _LEEWAY * tolerance.rtol + 4 * rounding:
                 return passage._replace(error=min(gap / _LEEWAY, tolerance.rtol)), steps
             lost, before = (rows[0].sum() - found.rows[0].sum() for found in (fine, coarse))
@@ -229,6 +241,7 @@ class _Pade:
     def _work(self, rows: np.ndarray, length: float, steps: int) -> float:
         each = self.pattern.solving(len(rows) * rows.shape[1], True) + 3e3
         each += 2 * self.linear.work(rows) * (len(rows) > 1)
+        each *= 1 + 3 * self.is_stiff
         is_new = _rounded(length / steps) not in self.factors
         return len(self.shifts) * (is_new * self.pattern.factoring(True) + steps * each)
 
@@ -237,7 +250,7 @@ class _Pade:
         found = self.factors.pop(key, None)
         while len(self.factors) > max(1, min(MOST_FILL / self.pattern.fill / 2, 12)):
             del self.factors[next(iter(self.factors))]
-        self.factors[key] = found or shifted(self.generator, self.linear, step, self.shifts)
+        self.factors[key] = found or shifted(self.generator, self._plain, step, self.shifts)
         return self.factors[key]
 
     def _run(
@@ -246,6 +259,10 @@ class _Pade:
         step = length / steps
         self.generator.budget.require(self._work(rows, length, steps))
         factors = self._factors(step)
+        if self.is_stiff:
+            factors = [
+                self._refined(*pair, step) for pair in zip(factors, self.shifts, strict=True)
+            ]
         self.generator.budget.spend(self._work(rows, length, steps))
         if tape:
             stored = 2 * steps * layout.lower(rows).size + factors[0].size
@@ -260,7 +277,19 @@ class _Pade:
             if tape:
                 stages = [layout.lower(stage).copy() for stage in stages]
                 backwards.append(self._backward(layout, factors, stages, step))
-        return Passage(rows, occupancy, backward=chained(backwards) if tape else None)
+        backward = chained(backwards) if tape else None
+        return Passage(rows, occupancy, backward=backward, rounding=self.rounding)
+
+    def _refined(self, factors: Factors, shift: complex, step: float) -> Factors:
+        """Fast rates cancel on the diagonal, and a residual in extended precision mends that."""
+
+        def solve(rows: np.ndarray, transposed: bool = False) -> np.ndarray:
+            matrix = self.linear.matrix.T if transposed else self.linear.matrix
+            found = factors.solve(rows, transposed)
+            residual = rows - shift * found + step * times(matrix, found)
+            return found + factors.solve(residual.astype(complex), transposed)
+
+        return factors._replace(solve=solve)
 
     def _backward(
         self, layout: Layout, factors: list[Factors], stages: list[np.ndarray], step: float
@@ -274,7 +303,7 @@ class _Pade:
                 given = end * adjoint if staying is None else end * adjoint + step * stay * staying
                 solved = factor.solve(given, True)
                 before += solved.real
-                top = top + step * np.real(self.linear.pulled(layout, solved, stage))
+                top = top + step * np.real(np.complex128(self.linear.pulled(layout, solved, stage)))
             return before, top
 
         return backward

@@ -299,8 +299,8 @@ class Generator:
         sizes[0] = largest[0]
         if len(jets) > 1:
             own = formulas.layout(self.variables.order)
-            units = [self.variables.units[self.variables.names.index(n)] for n in formulas.names]
-            units = np.array(units + [0.0] * formulas.timed)[:, None, None]
+            named = [self.variables.units[self.variables.names.index(n)] for n in formulas.names]
+            units = np.array(named + [0.0] * formulas.timed)[:, None, None]
             sizes[1] = (units * largest[own.first]).max(axis=0)
             pairs = units[own.left] * units[own.right]
             sizes[2] = (pairs * largest[own.second]).max(axis=0, initial=0)

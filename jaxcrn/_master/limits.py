@@ -10,7 +10,7 @@ from jaxcrn._errors import SimulationError
 MAX_STATES = 400_000
 OCCURS = 1e-11  # the probability from which a fault in some state is an error
 # The relative error for each jump, as stiff rates cancel on the generator's diagonal.
-ROUNDING = 1e-15
+ROUNDING = 2e-15
 # Derivatives weigh the tails by powers of the score, so they may leak this many times as much.
 DERIVATIVES_LEAK = 1e3
 

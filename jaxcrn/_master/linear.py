@@ -79,6 +79,14 @@ class Linear(NamedTuple):
             rows[level] = solve(rows[level])
         return rows
 
+    def extended(self, diagonal: np.ndarray) -> "Linear":
+        """A generator in extended precision, in which its columns that should sum to zero do."""
+        matrix = self.matrix.astype(np.longdouble)
+        sums = matrix.sum(axis=0)
+        matrix.data[diagonal] -= sums * (abs(sums) < 1e-14 * abs(matrix.data[diagonal]))
+        parts = None if self.parts is None else self.parts.astype(np.longdouble)
+        return Linear(matrix, parts, self.weights)
+
     def _by_part(self, rows: np.ndarray) -> np.ndarray:
         """[part, state, row, batch]"""
         found = _product(self.parts, rows)
@@ -94,14 +102,17 @@ def _product(matrix: Any, rows: np.ndarray) -> np.ndarray:
     """[state, the other axes]. Complex numbers go as pairs, or SciPy would copy the matrix."""
     columns = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]).T)
     if columns.dtype == np.complex128:
-        return (matrix @ columns.view(np.float64)).view(np.complex128)
+        return _paired(matrix @ columns.view(np.float64))
     return matrix @ columns
+
+
+def _paired(reals: np.ndarray) -> np.ndarray:
+    return reals.view(np.result_type(reals, 1j))
 
 
 def _mixed(weights: np.ndarray, by_part: np.ndarray) -> np.ndarray:
     flat = by_part.reshape(len(by_part), -1)
-    if flat.dtype == np.complex128:
-        mixed = (weights @ flat.view(np.float64)).view(np.complex128)
-    else:
-        mixed = weights @ flat
+    mixed = (
+        _paired(weights @ flat.view(flat.real.dtype)) if np.iscomplexobj(flat) else weights @ flat
+    )
     return mixed.reshape(len(weights), *by_part.shape[1:])

@@ -7,11 +7,13 @@ import numpy as np
 from jaxcrn._errors import SimulationError
 from jaxcrn._master import basins
 from jaxcrn._master.generator import Generator
+from jaxcrn._master.index import Index
 from jaxcrn._master.jets import Layout, full
 from jaxcrn._master.leaks import MOST_ROUNDS, SMALL, Leaks, drift_of
 from jaxcrn._master.limits import TooManyStatesError
 from jaxcrn._master.stationary import Excursions, Limit, limit
 
+_MOST_LANDMARKS = 12  # from one search
 _NO_LIMIT = "the model has no limit of long times, as {} without bound. Ask for a finite time."
 
 
@@ -23,6 +25,7 @@ class LongRun:
         self.space = leaks.space
         self.prepared = prepared
         self._from_start: basins.Ends | None = None
+        self._landmarks = self.space.index.states[:0]
 
     def solve(self, layout: Layout) -> tuple[Generator, Limit, np.ndarray]:
         """And what leaked."""
@@ -42,7 +45,8 @@ class LongRun:
             spent = space.budget.spent
             anchor = space.anchors.get(generator.model)
             hint = -1 if anchor is None else int(structure.find(anchor[None])[0])
-            excursions = Excursions(generator, None if hint < 0 else hint)
+            landmarks = np.setdiff1d(structure.find(self._landmarks), [-1]).tolist()
+            excursions = Excursions(generator, None if hint < 0 else hint, landmarks)
             found = limit(excursions, full(0, 0), start[:1])
             if found.mode is not None:
                 space.anchors[generator.model] = structure.states[found.mode]
@@ -125,7 +129,18 @@ class LongRun:
             credit = np.ones(len(structure.edge))
             self.space.grow(drift, structure.edge, credit, max(len(self.space), least), None)
             structure, has_grown = self.prepared()[0].structure, True
-        return has_grown
+        # Where there is hardly any probability yet, there may be a basin that is not whole.
+        marks = basins.nearest(ends, structure.states)
+        faint = generator.structure.find(marks)
+        marks = marks[(faint < 0) | (found.rows[0, faint] < 1e-6 * chances.max())]
+        new = marks[Index(self._landmarks).find(marks) < 0]
+        new = (
+            new[:: 1 + len(new) // _MOST_LANDMARKS]
+            if len(self._landmarks) < 4 * _MOST_LANDMARKS
+            else new[:0]
+        )
+        self._landmarks = np.concatenate([self._landmarks, new])
+        return has_grown or bool(len(new))
 
 
 def _require_bounds(generator: Generator, ends: basins.Ends) -> None:

@@ -170,12 +170,13 @@ class Projection:
             adjoint: Whether to leave the derivatives of the top order to `pullback`.
             start: In place of the model's own. Missing rows of derivatives count as zero.
             onto: The only counts [row, species] that will be read, where NaN is any count. States
-                that cannot lead to them are left out.
+                that cannot lead to them are left out, and the set grows until it reaches them.
         """
         times = np.asarray(times, float)
         variables = self.variables(theta, times, order)
         adjoint = adjoint and variables.order > 0
         tape = Tape() if adjoint else None
+        sought = self._uncovered if onto is None else np.asarray(onto, float)
         progress: dict[bytes, list[float]] = {}
         while True:
             try:
@@ -184,9 +185,12 @@ class Projection:
             except NoTapeError:
                 tape = None
                 continue
-            if onto is not None or not self._reaches_further(walk, readings, progress):
+            sought, has_grown = self._sought(walk, readings, sought, progress)
+            if not has_grown:
                 break
             tape = tape and Tape()
+        if onto is None:
+            self._uncovered = sought[:0]
         return self._gathered(walk, readings, times, adjoint, start)
 
     def _gathered(
@@ -242,19 +246,21 @@ class Projection:
         most = (np.nan_to_num(counts) @ forms.T).max(axis=0)
         return lambda states: (states[:, :species] @ forms.T <= most).all(axis=1)
 
-    def _reaches_further(self, walk: Walk, readings: dict[int, Reading], progress: Any) -> bool:
-        """Grows toward the counts that are not yet covered, unless they seem out of reach.
+    def _sought(
+        self, walk: Walk, readings: dict[int, Reading], counts: np.ndarray, progress: Any
+    ) -> tuple[np.ndarray, bool]:
+        """Grows toward the counts that are not yet reached, unless they seem out of reach.
 
-        `progress` has, for each of those, how near the edge was after each round.
+        `progress` has, for each of those, how near the edge was after each round. Returns those
+        that are still sought, and whether to solve again.
         """
-        if not len(self._uncovered):
-            return False
-        species = self._uncovered.shape[1]
+        if not len(counts) or not walk.edges:
+            return counts, False
+        species = counts.shape[1]
         reached = np.concatenate([reading.states[:, :species] for reading in readings.values()])
-        missing = _unmatched(self._uncovered, Index(reached).states)
-        self._uncovered = missing = missing[: len(missing) * bool(walk.edges)]
+        missing = _unmatched(counts, reached)
         if not len(missing):
-            return False
+            return missing, False
         sample = np.arange(len(missing))[:: 1 + len(missing) // _MOST_SOUGHT]
         gaps = [_gaps(edge[:, :species], missing[sample]) for _, edge in walk.edges]
         nearest = np.min([gap.min(axis=0) for gap in gaps], axis=0)
@@ -263,17 +269,19 @@ class Projection:
             history = progress.setdefault(counts.tobytes(), [])
             history.append(nearest[place])
             is_lost[place] = len(history) - np.argmin(history) > _PATIENCE
-        self._uncovered = np.delete(missing, sample[is_lost], axis=0)
+        missing = np.delete(missing, sample[is_lost], axis=0)
         if is_lost.all():
-            return bool(len(self._uncovered))
+            return missing, bool(len(missing))
         detours = [(gap - nearest)[:, ~is_lost] for gap in gaps]
         chosen = np.argmin([detour.min(axis=0).sum() for detour in detours])
         drift, edge = walk.edges[chosen]
         credit = 1 + np.maximum(nearest[~is_lost].max() - detours[chosen].min(axis=1), 0)
         is_new = self._space.index.find(edge) < 0
         if is_new.any():
-            self._space.grow(drift, edge[is_new], credit[is_new], 50 + len(self) / 2, None)
-        return True
+            self._space.grow(
+                drift, edge[is_new], credit[is_new], 50 + len(self) / 2, None, walk.is_viable
+            )
+        return missing, True
 
 
 def _unmatched(counts: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ is then solved without a subtraction, by the method of Grassmann, Taksar and Hey
 that leaves the set counts for nothing, and shows as a leak.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,9 +55,11 @@ class Excursions:
 
     Args:
         hint: A state that is likely to make a good anchor.
+        landmarks: States that are anchors in any case. A basin that the set holds only in part
+            is left too soon to be found otherwise.
     """
 
-    def __init__(self, generator: Generator, hint: int | None) -> None:
+    def __init__(self, generator: Generator, hint: int | None, landmarks: Sequence[int]) -> None:
         self.generator = generator
         self.pattern = pattern = generator.structure.pattern
         if pattern.fill > _MOST_FILL:
@@ -82,9 +85,10 @@ class Excursions:
         self.leaky = np.unique(self.labels[leaks])
         is_closed[self.leaky] = is_closed[self.labels[self.is_sink]] = False
         self._closed = np.flatnonzero(is_closed)
-        hinted = [] if hint is None or not self.outflow[hint] else [hint]
-        if not (hinted and self._anchor(hinted, most=0)):
-            self._anchor([], _MOST_TRAPS)
+        known = [state for state in landmarks if self.outflow[state] and state != hint]
+        is_hinted = hint is not None and self.outflow[hint] > 0
+        if not (is_hinted and self._anchor([hint or 0, *known], most=0)):
+            self._anchor(known, _MOST_TRAPS)
 
     def _factorised(self, is_free: np.ndarray, killing: float = 0.0) -> Factors:
         pattern = self.pattern

@@ -96,6 +96,8 @@ class _Collocation:
         occupancy = np.zeros_like(rows)
         backwards: list[Backward] = []
         total = 0.0
+        # The worst relative error lies in the farthest tail, and overstates all the others.
+        leeway = _LEEWAY * (6 if tolerance.floor else 1)
         for time, end in pairwise(mesh):
             while time < end:
                 length = (end - time) / math.ceil((end - time) / step * (1 - 1e-9))
@@ -107,10 +109,10 @@ class _Collocation:
                     second = self._step(layout, first.rows, halves[1], length / 2)
                     error = tolerance.distance(coarse.rows, layout.probed(second.rows))
                     jumps = -(abs(coarse.occupancy[0]) @ whole[0].matrix.diagonal()).min()
-                    excess = error / (_LEEWAY * tolerance.rtol + ROUNDING * jumps + 1e-13)
+                    excess = error / (leeway * tolerance.rtol + ROUNDING * jumps + 1e-13)
                 except _NotConvergedError:
                     error = excess = np.inf
-                change = 0.85 * max(excess, 1e-12) ** (-1 / (self.stages + 2))
+                change = 0.75 * max(excess, 1e-12) ** (-1 / (self.stages + 2))
                 if excess > 1 and length > _SHORTEST * mesh[-1]:
                     step = length * max(min(change, 0.7), 0.15)
                     continue
@@ -118,14 +120,14 @@ class _Collocation:
                     raise SimulationError(_CANNOT)
                 if time == mesh[0]:
                     self.task.steps[key] = length * min(change, 2)
-                rows, total = second.rows, total + error / 4
+                rows, total = second.rows, total + 2.5 * error / leeway
                 generator.check(abs(rows[0]).max(axis=0))
                 occupancy += first.occupancy + second.occupancy
                 if tape and first.backward and second.backward:
                     tape.reserve(2 * self.stages * layout.lower(rows).size + 2 * self._stored)
                     backwards += [first.backward, second.backward]
                 time = end if end - time < 1.5 * length else time + length
-                step = max(length * min(change, 4), step if change > 1 else 0, _SHORTEST * mesh[-1])
+                step = max(length * min(change, 3), step if change > 1 else 0, _SHORTEST * mesh[-1])
         return Passage(rows, occupancy, total, chained(backwards) if tape else None)
 
     @property

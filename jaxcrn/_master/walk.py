@@ -223,7 +223,7 @@ class Walk:
             self.tape.add(lambda adjoint, _: (adjoint[:, places] * (places >= 0), 0.0))
             self.tape.add(passage.backward, self._readings)
         jumps = (abs(passage.occupancy[0]) @ generator.outflow()).max()
-        self._note(generator, passage.rows, leaks, jumps)
+        self._note(generator, passage.rows, leaks, passage.rounding * jumps)
         self.error += passage.error
         self.time, self.jet = stretch.end, stretch.moves[:, 1]
         middle = (stretch.start + stretch.end) / 2
@@ -238,14 +238,15 @@ class Walk:
             return generator, self._entered(generator, self.layout)[0][:, 0]
 
         generator, found, leaks = LongRun(self.leaks, prepared).solve(self.layout)
-        self._note(generator, found.rows[:, None], leaks, found.jumps)
+        self._note(generator, found.rows[:, None], leaks, ROUNDING * found.jumps)
         occupancy = found.occupancy[:, None]
         return Reading(0, stretch.start, self.states, self.clock, occupancy, self.layout.one())
 
-    def _note(self, generator: Generator, rows: np.ndarray, leaks: Any, jumps: float) -> None:
+    def _note(self, generator: Generator, rows: np.ndarray, leaks: Any, rounding: float) -> None:
         structure = generator.structure
         self.states, self.rows, self._is_spread = structure.states, rows, True
         self.leaked += leaks.sum(axis=1)
-        self.rounding += ROUNDING * (jumps + 1e3)
-        if len(structure.edge):
-            self.edges.append((drift_of(generator), structure.edge))
+        self.rounding += rounding + 1e3 * ROUNDING
+        edge = structure.edge[self.is_viable(structure.edge)] if self.is_viable else structure.edge
+        if len(edge):
+            self.edges.append((drift_of(generator), edge))
