@@ -140,7 +140,7 @@ def attempt(
             values, errors = _expected(question, projection)
     except Error:  # if the fault is the model's, sampling will meet it too and name it
         return None
-    is_usable = errors <= _USABLE * abs(values).max(axis=-1) + _NOTHING
+    is_usable = errors <= _USABLE * abs(values).max(axis=(0, 2)) + _NOTHING
     return _solution(Exact(), question, projection, values, errors) if is_usable.all() else None
 
 

@@ -30,12 +30,12 @@ def expectations(
 ) -> Expectations:
     """Of the observables of the projection's problem, as [time, observable, row].
 
-    An answer that lies far out in the tails is solved for again, with finer tolerances.
+    An observable that lies far out in the tails at all these times is solved for again, with finer tolerances.
     """
     variables = projection.variables(theta, times, order)
     best = _Sums(projection, variables, times).run()
     while projection.tolerance.leak > _DEEPEST:
-        scale = np.maximum(abs(best.values).max(axis=2), best.sizes)
+        scale = np.maximum(abs(best.values).max(axis=2), best.sizes).max(axis=0)
         shortfall = (best.doubts / np.maximum(_GOAL * scale, 1e-30 * best.doubts + 1e-300)).max()
         if shortfall <= 1:
             break

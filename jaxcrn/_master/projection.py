@@ -191,7 +191,18 @@ class Projection:
             tape = tape and Tape()
         if onto is None:
             self._uncovered = sought[:0]
-        return self._gathered(walk, readings, times, adjoint, start)
+        found = self._gathered(walk, readings, times, adjoint, start)
+
+        def pullback(weights: np.ndarray) -> tuple[np.ndarray, Any]:
+            try:
+                return found.pullback(weights)
+            except NoTapeError:  # an iteration for the adjoint did not converge
+                again = self.solve(theta, times, order, start=start, onto=onto)
+                places = Index(again.states).find(found.states)
+                top = again.rows[:, variables.layout.levels[-1]][..., places] * (places >= 0)
+                return np.tensordot(top.swapaxes(0, 1), weights, np.ndim(weights)), None
+
+        return found._replace(pullback=pullback)
 
     def _gathered(
         self, walk: Walk, readings: dict[int, Reading], times: Any, adjoint: bool, start: Any
