@@ -102,20 +102,21 @@ def work_for(study: Study, states: np.ndarray) -> float:
     problem = study.question.master.problem
     dynamics = problem.dynamics
     states = states[..., : len(dynamics.species)]
-    needed = _TAILS * _span(states)
+    box = np.prod(np.sort(1 + np.ptp(states, axis=(0, 1)))[::-1][: dimension(dynamics)])
+    needed = _TAILS * min(_span(states), box)
     outputs = problem.times * len(problem.observables)
     rows = min(sum(problem.widths), sum(problem.widths[:-1]) + 2 + 3 * outputs)
     # Factors fill in as the set widens, and a burst joins a state to most others.
     spread = states[:, -1].std(axis=0)
-    width = 1 + np.prod(np.sort(1 + 8 * spread)[::-1][1 : dimension(dynamics)]) / 40
+    width = 1 + np.prod(np.sort(1 + 8 * spread)[::-1][1 : dimension(dynamics)]) / 120
     if any(reset.is_random and dynamics.state_read(reset.trigger) for reset in dynamics.resets):
         width += spread.max() / 2
     # A distribution that travels many times its own width takes many steps.
     travel = abs(states[:, -1].mean(axis=0) - study.inputs.state[: len(spread)]) / (spread + 1)
     switches = dynamics.switch_times(study.inputs.theta, study.inputs.times[-1])
     stretches = 1 + (problem.times + len(switches)) / 4
-    each = 4e6 + 600 * needed * width * (8 + rows) * (1 + travel.max() / 12)
-    work = each * stretches * (8 if dynamics.thinned else 1)
+    each = 4e6 + 600 * needed * width * (8 + rows) * (1 + travel.max() / 30)
+    work = each * stretches * (12 if dynamics.thinned else 1)
     return work if needed <= MAX_STATES and work <= study.allowance.for_pilots else np.inf
 
 

@@ -30,7 +30,8 @@ def expectations(
 ) -> Expectations:
     """Of the observables of the projection's problem, as [time, observable, row].
 
-    An observable that lies far out in the tails at all these times is solved for again, with finer tolerances.
+    An observable that lies far out in the tails at all these times is solved for again, with
+    finer tolerances.
     """
     variables = projection.variables(theta, times, order)
     best = _Sums(projection, variables, times).run()
