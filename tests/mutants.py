@@ -335,7 +335,7 @@ MUTANTS = [
         "exact",
         "looks for no other attractor",
         "_master/long_run.py",
-        {"if is_large and basins.is_covered(": "if is_large or basins.is_covered("},
+        {" or self._explores(generator, found)": ""},
         "test_exact.py::test_a_population_that_dies_out_after_ages_is_not_taken_to_last",
     ),
     Mutant(
