@@ -336,7 +336,7 @@ MUTANTS = [
         "looks for no other attractor",
         "_master/long_run.py",
         {" or self._explores(generator, found)": ""},
-        "test_exact.py::test_a_population_that_dies_out_after_ages_is_not_taken_to_last",
+        "test_exact.py::test_what_is_rare_happens_in_the_end",
     ),
     Mutant(
         "exact",

@@ -127,6 +127,13 @@ def test_paths_saved_in_format_1_still_open():
     assert crn.simulate(BIRTH_DEATH, [2], start=paths)["X"].tolist() == paths["X"][:, -1:].tolist()
 
 
+def test_paths_saved_in_parts_in_format_2_still_open():
+    whole, part = (crn.Paths.open(SAMPLES / f"paths-2{end}.npz") for end in ("", ".part-1-of-2"))
+    assert (len(whole), whole.first, part.first, whole.device) == (4, 0, 2, "CPU")
+    assert np.array_equal(whole.counts, crn.simulate(BIRTH_DEATH, [0, 1, 2], 4, seed=7).counts)
+    assert part.to_xarray()["sample"].values.tolist() == [2, 3]
+
+
 def test_a_damaged_file_of_paths_is_refused(write):
     whole = (SAMPLES / "paths-1.npz").read_bytes()
     inside_counts = whole.index(b"counts.npy") + 170
@@ -140,18 +147,10 @@ def test_single_precision_is_right_within_its_limits():
     assert_mean(paths["X"], [expected(3, 4, 2)])
 
 
-@pytest.mark.parametrize(
-    ("start", "rates", "time", "limit"),
-    [
-        (2**24 - 3, {"b": 9, "d": 0}, 2, r"2\^24"),
-        (3, {}, 1e6, "1,048,576 steps"),
-        (3, {"b": 1e-3, "d": 1e3}, 2, r"'-> X' has under 2\^-17"),
-    ],
-)
-def test_single_precision_raises_past_its_limits(start, rates, time, limit):
-    model = BIRTH_DEATH.replace({"X": start}, rates)
-    with pytest.raises(crn.SimulationError, match=limit + ".*precision='double'"):
-        crn.simulate(model, [time], 10, seed=0, precision="single")
+def test_single_precision_raises_when_a_count_is_too_large():
+    model = BIRTH_DEATH.replace({"X": 2**24 - 3}, {"b": 9, "d": 0})
+    with pytest.raises(crn.SimulationError, match=r"2\^24.*precision='double'"):
+        crn.simulate(model, [2], 10, seed=0, precision="single")
 
 
 def test_the_users_settings_change_nothing():

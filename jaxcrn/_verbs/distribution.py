@@ -17,7 +17,8 @@ from jaxcrn._model.function import Function
 from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Steady
 from jaxcrn._results.distribution import Distribution
-from jaxcrn._runtime.launcher import MAX_STEPS, Span, spans
+from jaxcrn._runtime.batches import Span, spans
+from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._runtime.threads import single_threaded_blas
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.preparation import prepare
