@@ -11,6 +11,7 @@ NAMES = (
     "compiled",
     "accuracy",
     "published",
+    "master",
     "steady",
     "correctness",
     "coverage",
