@@ -119,23 +119,20 @@ def test_no_event_sees_a_burst_half_done_or_a_start_not_yet_drawn():
 @few_samples
 @pytest.mark.parametrize("method", slow_but(EVERY_METHOD, "guided", "exact"))
 def test_every_method_differentiates_through_draws(method):
-    values = [3, 1.5, 0.6, 2, 0.5] + [0.4] * (method != "exact")
-    names = ["x0", "b", "q", "k", "d", "s"][: len(values)]
-    model = (
-        cell("own")
-        if method != "exact"
-        else network(
-            {"X": "poisson(x0)"},
-            {"-> geometric(b) X": "k", "X ->": "d*X"},
-            dict(zip(names, values, strict=True)),
-            events=cell().events,
-        )
-    )
-    samples = {"tree": 30_000, "poisson-path": 8_000, "finite-difference": 20_000}
-    samples["guided"] = 20_000
-    found = crn.hessian(model, "X", 1.5, wrt=names, **sampled(method, samples.get(method, 150_000)))
+    values = {"x0": 3, "b": 1.5, "q": 0.6, "k": 2, "d": 0.5, "s": 0.4}
+    model = cell("own")
+    if method == "exact":  # which cannot take a continuous draw
+        model, values["s"] = model.replace(parameters={"own": "k"}), 0
+    # Nested paths cost the square of the rates that they follow.
+    names = ["x0", "b", "q", "k"] if method in ("tree", "poisson-path") else list(values)
+    samples = {"likelihood-ratio": 150_000, "guided": 20_000}.get(method, 30_000)
+    found = crn.hessian(model, "X", 1.5, wrt=names, **sampled(method, samples))
+
+    def mean(*varied):
+        return cell_mean(**values | dict(zip(names, varied, strict=True)))
+
     precision = 0.5 if method == "finite-difference" else 0.1
-    assert_orders(found, derivatives_of(cell_mean, *values), precision)
+    assert_orders(found, derivatives_of(mean, *map(values.get, names)), precision)
 
 
 def test_the_exact_method_refuses_a_continuous_draw_by_name():
@@ -144,7 +141,7 @@ def test_the_exact_method_refuses_a_continuous_draw_by_name():
 
 
 @few_samples
-@pytest.mark.parametrize("smooth", slow_but([True, False], False))
+@pytest.mark.parametrize("smooth", slow_but([True, False]))
 def test_continuous_draws_have_derivatives_in_all_their_arguments(smooth):
     """A draw that is used smoothly is reparameterised, and one under a threshold is scored."""
     parameters = {"m": 0.3, "s": 0.8, "a": 2.5, "r": 1.5}
@@ -160,7 +157,7 @@ def test_continuous_draws_have_derivatives_in_all_their_arguments(smooth):
 
     formulas = ["n > 0", "l > 2", "sqrt(abs(g))", "e > 1"]
     formulas = ["n^2", "l", "g", "e", "u^2"] if smooth else formulas
-    found = crn.hessian(model, formulas, 0, samples=200_000, seed=0)
+    found = crn.hessian(model, formulas, 0, samples=400_000, seed=0)
     assert_orders(found, derivatives_of(means, *parameters.values()), 0.03)
 
 

@@ -148,6 +148,17 @@ def test_bursts_have_their_steady_state_by_the_centred_likelihood_ratio():
     assert_orders(found, derivatives_of(lambda k, b: (1 + b) ** -k, 2, 1.5), 0.1)
 
 
+@pytest.mark.slow
+@few_samples
+@pytest.mark.parametrize("time", [3, inf])
+def test_a_guide_with_the_moments_of_bursts_is_unbiased_under_feedback(time):
+    laws = {"-> geometric(b) X": "k/(1 + X/8)", "X ->": "X"}
+    model = network({"X": 0}, laws, {"k": 4.0, "b": 3.0})
+    exact = crn.hessian(model, ["X", "X^3"], time, method="exact")
+    found = crn.hessian(model, ["X", "X^3"], time, method=crn.Guided(3), samples=20_000, seed=0)
+    assert_orders(found, [exact.mean.value, exact.gradient.value, exact.value], 0.01)
+
+
 def test_before_a_steady_start_time_is_held_and_no_timed_event_fires():
     model = network(
         {"X": 0, "doses": 0},

@@ -71,6 +71,9 @@ class Auto(Method):
 
     def plan(self, study: Study) -> Plan | Solution:
         problem = study.problem
+        has_settled = all(run_in.has_settled for run_in in study.run_ins)
+        if not has_settled and (solution := _solved_after_all(study, np.inf)):
+            return solution
         if not can_guide(study) or _is_wide(study):
             return self.fallback.plan(study)
         plain = None
@@ -82,13 +85,22 @@ class Auto(Method):
             if _work(study, plain) < _COMPILING:
                 return plain
         if steady := stationary_plan(Guided(), study):
-            return steady
+            return _solved_after_all(study, _work(study, steady) / 4) or steady
         try:
             with searching(Guided(), study) as search:
                 found = _by_search(study, search, plain)
         except InvalidMethodError:
             found = None
         return found or plain or self.fallback.plan(study)
+
+
+def _solved_after_all(study: Study, work: float) -> Solution | None:
+    """A second try at a steady state's master equation, now that sampling is known to be dear."""
+    question = study.question
+    if not (question and study.settings.may_solve and work > _QUICK):
+        return None
+    is_small = exact.dimension(question.dynamics) <= _FEW_SPECIES
+    return exact.attempt(question, study.settings, work) if is_small else None
 
 
 def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Solution | None:
@@ -132,7 +144,8 @@ def _by_search(study: Study, search: "Search", rival: Plan | None) -> Plan | Sol
     is_blind = trial is not None and not trial.size > 0 and not study.is_traced
     if not search.tried or is_blind or other < search.work:
         return rival
-    return plan_from(Guided(), search)
+    solution = _solved_after_all(study, share) if study.run_ins else None
+    return solution or plan_from(Guided(), search)
 
 
 def _unguided(study: Study, guided: float) -> Plan | None:

@@ -67,7 +67,7 @@ class Solution(NamedTuple):
 
     method: "Method"
     orders: Orders
-    error: float  # relative to the largest entry
+    error: Any  # relative to the largest entry: a number, or [time, observable]
 
 
 @dataclass(frozen=True)
