@@ -146,6 +146,7 @@ def test_a_bad_event_inside_a_block_is_reported():
         crn.simulate(model, [2], 99, seed=0)
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize("in_registers", [True, False])
 def test_a_block_takes_its_steps_on_every_lane(in_registers):
     def run(lanes, shared):

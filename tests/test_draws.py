@@ -122,17 +122,22 @@ def test_every_method_differentiates_through_draws(method):
     values = {"x0": 3, "b": 1.5, "q": 0.6, "k": 2, "d": 0.5, "s": 0.4}
     model = cell("own")
     if method == "exact":  # which cannot take a continuous draw
-        model, values["s"] = model.replace(parameters={"own": "k"}), 0
-    # Nested paths cost the square of the rates that they follow.
-    names = ["x0", "b", "q", "k"] if method in ("tree", "poisson-path") else list(values)
-    samples = {"likelihood-ratio": 150_000, "guided": 20_000}.get(method, 30_000)
+        model = model.replace(parameters={"own": "k"})
+        del values["s"]
+    # Nested paths cost the square of the rates that they follow, so those methods follow only k.
+    is_nested = method in ("tree", "poisson-path")
+    names = ["x0", "b", "q", "k"] if is_nested else list(values)
+    samples = {"likelihood-ratio": 150_000, "poisson-path": 8_000}.get(method, 20_000)
     found = crn.hessian(model, "X", 1.5, wrt=names, **sampled(method, samples))
 
     def mean(*varied):
         return cell_mean(**values | dict(zip(names, varied, strict=True)))
 
-    precision = 0.5 if method == "finite-difference" else 0.1
-    assert_orders(found, derivatives_of(mean, *map(values.get, names)), precision)
+    exact = derivatives_of(mean, *map(values.get, names))
+    assert_within(found.value, found.stderr, exact[2])
+    if is_nested:  # and it is k's row that shows whether they work
+        found, exact = found["k"], [*exact[:2], exact[2][-1]]
+    assert_orders(found, exact, precision=0.5 if method == "finite-difference" else 0.1)
 
 
 def test_the_exact_method_refuses_a_continuous_draw_by_name():

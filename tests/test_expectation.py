@@ -45,6 +45,7 @@ def errors():
     return [None, same_size.gradient.stderr, same_size.stderr]
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize("order", slow_but([1, 2], 2))
 @pytest.mark.parametrize(
     ("transform", "x64"), [("jit", False), ("vmap", True), ("map", False), ("scan", True)]

@@ -7,6 +7,8 @@ import jaxcrn as crn
 from jaxcrn._engine import fusing
 from tests.helpers import network
 
+pytestmark = pytest.mark.internals
+
 
 @pytest.fixture(autouse=True)
 def an_untested_release(monkeypatch):
