@@ -19,7 +19,7 @@ def only(kind: str) -> Iterator[None]:
         first = patch.object(Series, "first", property(lambda self: self._form(_DEGREES[kind])))
         stage = patch.object(Search, "_all", Search._expanded)
     else:
-        first = patch.object(Ladder, "first", lambda self: self._forms([_BASES[kind]]))
+        first = patch.object(Ladder, "first", lambda self: self.forms([_BASES[kind]]))
         stage = patch.object(Search, "_all", Search._fitted)
     with first, stage, patch.object(Search, "_repays", lambda self, *_: not self.tried):
         yield
