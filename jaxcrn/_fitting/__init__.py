@@ -1,1 +1,1 @@
-"""Turns estimates into parameters."""
+"""Estimates parameters from measured data, by the likelihood or by the method of moments."""

@@ -1,13 +1,20 @@
-"""Checks the rows at time 0, which a fit does not use, against the model's start."""
+"""Decides which values at time 0 a fit can use, and checks the others against the model's start.
 
-from collections.abc import Collection, Mapping
+They tell something if the start is random or steady, or if the measurement is noisy. Otherwise the
+model already knows them.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxcrn._fitting.snapshots import has_cells
-from jaxcrn._formats.table import Table
-from jaxcrn._model.network import Network
-from jaxcrn._symbolic.expression import Expr
+from jaxcrn._errors import ModelError
+from jaxcrn._fitting.experiments import Dataset, Experiment
+from jaxcrn._model.path_observables import reads_path
+from jaxcrn._symbolic.distributions import expected
+from jaxcrn._symbolic.expression import Expr, multiply
 from jaxcrn._symbolic.operators import compute
 from jaxcrn._text import listing
 from jaxcrn._verbs.simulate import simulate
@@ -16,40 +23,94 @@ _CLEARLY_OFF = 4  # standard errors
 _SHARE_OFF = 0.1  # of a column's size, for means that have no errors
 
 
-def start_conflict(
-    network: Network, table: Table, columns: Mapping[str, Expr], fitted: Collection[str]
-) -> str | None:
-    """A warning if they contradict it. A column that follows a fitted parameter has no say."""
-    conflicts = []
-    for name, values in table.values.items():
-        rows = (table.times == 0) & ~np.isnan(values)
-        if not rows.any() or not columns[name].symbols.isdisjoint(fitted):
-            continue
-        start = _at_the_start(network, name, columns[name])
-        seen = values[rows]
-        if has_cells(table):  # which are fitted as exact counts
-            slack = 0.0
-        elif name in table.errors and table.errors[name][rows][0] >= 0:
-            slack = _CLEARLY_OFF * table.errors[name][rows][0]
-        else:
-            slack = _SHARE_OFF * np.sqrt(np.nanmean(values**2))
-        if abs(seen - start).max() > slack + 1e-3 * abs(start) * (name not in network.species):
-            spread = f" ± {seen.std():.3g}" * bool(np.ptp(seen))
-            conflicts.append(
-                f"'{name}' is {seen.mean():.4g}{spread} there, and starts at {start:g}"
-            )
-    if not conflicts:
-        return None
-    return (
-        f"the rows at time 0 contradict the model's start: {listing(conflicts, 4)}. A fit takes "
-        "the start as known, so its values are biased. Set the start to match the data, with "
-        "network.replace(species=...) or --set. If the cells differ at time 0, let the model run "
-        "for a while before it, and add that while to the times."
+def without_known_start(data: Dataset, fitted: Collection[str]) -> tuple[Dataset, list[str]]:
+    """The data with the values that tell nothing left empty, and a warning if they contradict."""
+    experiments = []
+    conflicts: list[str] = []
+    for experiment in data.experiments:
+        table = experiment.table
+        at_zero = table.times == 0
+        if data.rows == "paths" and table.subjects is not None:  # which start from their own rows
+            at_zero &= ~np.isin(table.subjects, list(experiment.counted_starts()))
+        values = dict(table.values)
+        for name, column in table.values.items():
+            rows = at_zero & ~np.isnan(column)
+            if rows.any() and not _starts_at_random(experiment, experiment.columns[name]):
+                is_useful, conflict = _compared(experiment, name, rows, data.rows, fitted)
+                values[name] = np.where(rows & (not is_useful), np.nan, column)
+                conflicts += [conflict] if conflict else []
+        experiments.append(replace(experiment, table=table._replace(values=values)))
+    if not any(np.isfinite(x).any() for e in experiments for x in e.table.values.values()):
+        raise ModelError(
+            "there are no values after time 0 to fit. If the cells are at steady state, "
+            "give start='steady'."
+        )
+    warning = (
+        f"the rows at time 0 contradict the model's start: {listing(conflicts, 4)}. They were left "
+        "out, and the fit is biased. If the cells were at steady state, give start='steady'. "
+        "Otherwise set the start to match the data, with network.replace(species=...) or --set: "
+        "a count such as 'poisson(x0)' differs from cell to cell."
     )
+    return data._replace(experiments=tuple(experiments)), [warning] * bool(conflicts)
 
 
-def _at_the_start(network: Network, name: str, formula: Expr) -> float:
-    dynamics = network._dynamics
+def _starts_at_random(experiment: Experiment, formula: Expr) -> bool:
+    """Whether the formula reads an entry of the state that differs between cells at time 0."""
+    dynamics = experiment.network._dynamics
+    if experiment.before is not None:
+        return True
+    counted = {entry for law in dynamics.laws for entry, _ in law.change}
+    has_early_events = len(dynamics.switch_times(experiment.network._theta, 0.0)) > 0
+    drawn: set[int] = set()
+    for reset in dynamics.resets * 2:  # as one may copy what a later one draws
+        is_burst = reset.urgent and not counted.isdisjoint(dynamics.state_read(reset.trigger))
+        if not is_burst and (reset.urgent or has_early_events or not reset.trigger.uses_time):
+            is_decided = reset.tie or drawn & dynamics.state_read(reset.trigger)
+            for entry, value in reset.assignments:
+                if is_decided or value.is_random or drawn & dynamics.state_read(value):
+                    drawn.add(entry)
+    return not drawn.isdisjoint(dynamics.state_read(formula))
+
+
+def _compared(
+    experiment: Experiment, name: str, rows: np.ndarray, kind: str, fitted: Collection[str]
+) -> tuple[bool, str | None]:
+    """Whether a column's values at a known start tell something, and how they contradict it."""
+    formula, table = experiment.columns[name], experiment.table
+    if reads_path(formula):
+        return False, None
+    state = _state_at_the_start(experiment)
+    try:
+        start = float(compute(expected(formula), state))
+        variance = float(compute(expected(multiply(formula, formula)), state)) - start**2
+    except ModelError:  # its noise has no moments in closed form
+        return True, None
+    is_noisy = variance > 1e-12 * start**2
+    may_change = any(experiment.sources.get(entry) in fitted for entry in formula.symbols)
+    if may_change and (is_noisy or not formula.is_random):
+        return is_noisy, None
+
+    seen, counts = table.values[name][rows], table.counts[rows]
+    mean = np.average(seen, weights=counts)
+    gap, slack = abs(seen - start).max(), 1e-3 * abs(start) * (formula.op != "symbol")
+    if kind in ("means", "targets"):
+        error = table.errors.get(name, table.times * np.nan)[rows].max()
+        size = np.sqrt(np.nanmean(table.values[name] ** 2))
+        slack += _CLEARLY_OFF * error if error >= 0 else _SHARE_OFF * size
+    elif is_noisy:
+        gap, slack = abs(mean - start), (_CLEARLY_OFF + 1) * np.sqrt(variance / counts.sum())
+        slack += 1 / counts.sum()  # as one cell may count 1 where the mean is tiny
+    if gap <= slack:
+        return is_noisy, None
+    spread = f" ± {np.average((seen - mean) ** 2, weights=counts) ** 0.5:.3g}" * bool(np.ptp(seen))
+    where = f"in '{experiment.label}'" if experiment.label else "there"
+    return False, f"'{name}' is {mean:.4g}{spread} {where}, and starts at {start:g}"
+
+
+def _state_at_the_start(experiment: Experiment) -> dict[str, Any]:
+    network = experiment.network
+    dynamics, state = network._dynamics, network._start
     if dynamics.resets:  # some may run at time 0
-        return float(simulate(network, [0], seed=0, progress=False)[name][0, 0])
-    return float(compute(formula, {**network.species, **dynamics.by_entry(network._theta)}))
+        path = simulate(network, [0], seed=0, progress=False)
+        state = np.concatenate([path.counts[0, 0], path._hidden[0, 0]])
+    return dict(zip(dynamics.state, state, strict=True)) | dynamics.by_entry(network._theta)

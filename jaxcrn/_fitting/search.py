@@ -1,143 +1,94 @@
-"""Moves toward the best fit, and decides when it is there."""
+"""What the searches of both objectives share: their interface, their limits and their history."""
 
-import itertools
 import time
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxcrn._fitting.budget import Budget
-from jaxcrn._fitting.local import Local, Residuals
-from jaxcrn._fitting.objective import Objective
-from jaxcrn._fitting.optimizers import LONGEST_STEP, Optimizer
-from jaxcrn._fitting.plateau import POOR_FIT, flat_directions, way_out
-from jaxcrn._fitting.simulator import Simulator
+from jaxcrn._fitting.space import Space
+from jaxcrn._fitting.uncertainty import Uncertainty
 from jaxcrn._results.fit import Iteration
-from jaxcrn._verbs.progress import Progress
 
 ON_A_PLATEAU = "it stalled far from the data, where the loss is flat"
-
-_TOLERANCE = 0.01  # of loss for each parameter, which is 0.14 standard errors
-_NEAR = 100  # times the tolerance or the noise: a gain under this makes samples start to grow
+STUCK = "no step lowers the loss"
 
 
-class Search:
-    """One run of an optimizer. `refine` gives a better objective, once a point is near the fit.
+class Journal:
+    """Keeps the history of one search, and tells it when it must stop.
 
-    Attributes:
-        local: The last estimates.
-        leftover: The step that those favour, and that has not been taken.
-        verdict: Why it stopped short, or None once it has converged.
+    Args:
+        deadline: On the clock of `time.monotonic`.
+        earlier: The history that a checkpoint holds, without the point that is taken up again.
+        on_entry: Is called with the history whenever it grows.
     """
 
     def __init__(
         self,
-        simulator: Simulator,
-        objective: Objective,
-        refine: Callable[[np.ndarray], Objective] | None,
-        progress: Progress,
+        iterations: int,
+        timeout: float = np.inf,
+        deadline: float = np.inf,
+        earlier: Sequence[Iteration] = (),
+        on_entry: Callable[[list[Iteration]], None] = lambda history: None,
     ) -> None:
-        self.simulator = simulator
-        self.space = simulator.space
-        self.objective = objective
-        self.point = self.space.start
-        self.leftover = np.zeros_like(self.point)
-        self.history: list[Iteration] = []
+        self.history = list(earlier)
+        self.iterations = iterations
+        self._timeout = timeout
+        self._deadline = deadline
+        self._on_entry = on_entry
+        self._resumed_at = len(earlier)
+        self._began = time.monotonic() - (earlier[-1].seconds if earlier else 0)
+
+    @property
+    def steps_taken(self) -> int:
+        """In this call. It is -1 until the start has been recorded."""
+        return len(self.history) - self._resumed_at - 1
+
+    def record(self, values: dict[str, float], loss: float, error: float, samples: int) -> None:
+        seconds = time.monotonic() - self._began
+        self.history.append(Iteration(values, loss, error, samples, seconds))
+        self._on_entry(self.history)
+
+    def reason_to_stop(self) -> str | None:
+        if time.monotonic() > self._deadline:
+            return f"it reached the timeout of {self._timeout:g} s"
+        if self.steps_taken >= self.iterations:
+            return f"it reached max_iterations={self.iterations}"
+        return None
+
+
+class Search(ABC):
+    """One run of an optimizer, from one start.
+
+    Attributes:
+        point: The best so far, in the coordinates of the space.
+        verdict: Why it stopped short, or None once it has converged.
+    """
+
+    def __init__(self, space: Space, start: np.ndarray, journal: Journal) -> None:
+        self.space = space
+        self.point = start
+        self.journal = journal
         self.verdict: str | None = "it was interrupted"
-        self.local: Local
-        self._budget = Budget(simulator)
-        self._refine = refine
-        self._has_looked_around = False
-        self._progress = progress
-        self._began = time.monotonic()
 
-    def run(self, optimizer: Optimizer, iterations: int, timeout: float) -> None:
-        point = self.point
-        residuals = self._budget.residuals(self.objective, point)
-        for iteration in itertools.count():
-            gain = self._survey(point, residuals)
-            self._record(iteration / max(iterations, 1))
-            if self._has_converged(gain, optimizer.slack):
-                elsewhere = self._escape() if iteration < iterations else None
-                if elsewhere is not None:
-                    point = elsewhere
-                    residuals = self._budget.residuals(self.objective, point)
-                    continue
-                self._finish(optimizer)
-            elif optimizer.is_stuck:
-                self.verdict = "no step lowers the loss"
-            elif time.monotonic() - self._began > timeout:
-                self.verdict = f"it reached the timeout of {timeout:g} s"
-            elif iteration >= iterations:
-                self.verdict = f"it reached max_iterations={iterations}"
-            else:
-                point, residuals = optimizer.move(self.local, point, self.space, self._budget)
-                continue
-            return
+    @property
+    def has_begun(self) -> bool:
+        """Whether it has evaluated a point, and so has something to report."""
+        return self.journal.steps_taken >= 0
 
-    def _escape(self) -> np.ndarray | None:
-        """From a plateau, another point to search from. It looks for one only once."""
-        if self._has_looked_around or not flat_directions(self.local).any():
-            return None
-        self._has_looked_around = True
-        point = way_out(self.simulator, self.local)
-        if point is not None:
-            self._budget = Budget(self.simulator)
-            self.simulator.plan_again()
-        return point
+    @abstractmethod
+    def run(self) -> None:
+        """Moves `point` until it converges or must stop, and sets the `verdict`."""
 
-    def _survey(self, point: np.ndarray, residuals: Residuals) -> float:
-        """Estimates the derivatives at a point. Returns the loss that is still to be gained."""
-        local = Local(self.objective, residuals, self._budget.derivatives(point))
-        self.leftover, gain = local.best_step(*self.space.steps_within(point, LONGEST_STEP))
-        self.point = point
-        self.local = local
-        return gain
+    @property
+    @abstractmethod
+    def merit(self) -> float:
+        """The loss at its point, on a scale that searches from other starts share."""
 
-    def _finish(self, optimizer: Optimizer) -> None:
-        self.verdict = ON_A_PLATEAU if flat_directions(self.local).all() else None
-        if optimizer.order == 2:  # Newton's last step is free
-            self.point = self.space.moved(self.point, self.leftover)
-            self.leftover = np.zeros_like(self.point)
+    @abstractmethod
+    def assess(self) -> Uncertainty:
+        """How well the data fix the parameters at its point."""
 
-    def _record(self, fraction: float) -> None:
-        residuals = self.local.residuals
-        samples = residuals.means.samples + self.local.derivatives.samples
-        iteration = Iteration(
-            parameters=dict(self.space.by_name(self.space.values(self.point))),
-            loss=residuals.loss,
-            loss_stderr=residuals.loss_error,
-            samples=samples,
-            seconds=time.monotonic() - self._began,
-        )
-        self.history.append(iteration)
-        status = f"iteration {len(self.history)}, loss {residuals.loss:.4g}, {samples:,} samples"
-        self._progress.show(fraction, status, None)
-
-    def _has_converged(self, gain: float, slack: float) -> bool:
-        """If it is near but has not, this sharpens the objective or the next estimates."""
-        local = self.local
-        end = self.space.moved(self.point, self.leftover)
-        free = (end > self.space.low) & (end < self.space.high)
-        tolerance = self._tolerance(gain)
-        noise = sum(local.noise_costs(free))
-        if gain > _NEAR * max(noise, tolerance):
-            return False
-        # Weights from a model that is far from the data would be worse than the data's own.
-        is_plausible = 2 * (local.residuals.loss - gain) < POOR_FIT * len(self.objective.target)
-        if self._refine and is_plausible:
-            self.objective = self._refine(end)
-            self._refine = None
-            residuals = Residuals(self.objective, local.residuals.means)
-            self.local = Local(self.objective, residuals, local.derivatives)
-            return False
-        enough = self._budget.adapt(local, self.point, free, max(tolerance, gain * slack / _NEAR))
-        return enough and gain <= slack * tolerance + 4 * noise and abs(self.leftover).max() < 0.5
-
-    def _tolerance(self, gain: float) -> float:
-        parameters = len(self.point)
-        if self.objective.noise is not None:
-            return _TOLERANCE * parameters
-        # The scatter about the fit stands in for the data's noise.
-        spare = max(len(self.objective.target) - parameters, 1)
-        return _TOLERANCE * parameters * max(2 * (self.local.residuals.loss - gain) / spare, 1)
+    def _record(self, loss: float, error: float = 0.0, samples: int = 0) -> None:
+        values = dict(self.space.by_name(self.space.values(self.point)))
+        self.journal.record(values, loss, error, samples)

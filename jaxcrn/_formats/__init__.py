@@ -1,1 +1,1 @@
-"""Readers that turn model files and data tables into the types of the model."""
+"""Readers that turn model files into networks."""

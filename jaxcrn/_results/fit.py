@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from statistics import NormalDist
+from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcrn._errors import ModelError
+from jaxcrn._errors import ModelError, unknown_name
 from jaxcrn._model.network import Network
-from jaxcrn._results.paths import Paths
+from jaxcrn._plots.comparisons import Comparisons
+from jaxcrn._results.profile import Profile, normal_quantile
 from jaxcrn._results.text import Summarised, Table, jsonable, with_error
-from jaxcrn._text import counted
+from jaxcrn._text import counted, listing
 
 if TYPE_CHECKING:
     import pandas
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CORRELATIONS = 12  # parameters, in a printed table
-_PLOTTED_TIMES = 61
-_PLOTTED_PATHS = 2000
 
 
 class Iteration(NamedTuple):
@@ -33,12 +33,12 @@ class Iteration(NamedTuple):
     seconds: float
 
 
-class Comparison(NamedTuple):
-    """One measured column, row by row."""
+class Outcome(NamedTuple):
+    """Where the search from one start ended. Its loss is infinite if the model broke down."""
 
-    times: np.ndarray
-    values: np.ndarray
-    errors: np.ndarray
+    parameters: Mapping[str, float]
+    loss: float
+    converged: bool
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,10 +53,15 @@ class Fit(Summarised):
         correlation: [parameter, parameter], in the order of `names`.
         unidentified: Directions in log parameters along which the fit does not change.
         converged: Whether the search reached a minimum, to within its noise.
-        loss: Half the weighted sum of squared residuals.
+        objective: `"likelihood"` or `"moments"`.
+        loss: Minus the log-likelihood, or half the weighted sum of squared residuals.
+        log_likelihood: The sum of ln p over the rows. It is None for a fit to moments.
         history: Each point of the search, with its `parameters`, `loss`, `loss_stderr`, `samples`
             and `seconds`.
+        starts: Where the search from each start ended, best first, with its `parameters`, `loss`
+            and `converged`.
         network: The model with the fitted values.
+        conditions: The same under each condition, by its name, if the data have conditions.
         method: What estimated the derivatives.
         steps: All simulation work.
         seed: Repeats the fit.
@@ -69,28 +74,40 @@ class Fit(Summarised):
     correlation: np.ndarray
     unidentified: tuple[Mapping[str, float], ...]
     converged: bool
+    objective: str
     loss: float
+    log_likelihood: float | None
     history: tuple[Iteration, ...]
+    starts: tuple[Outcome, ...]
     network: Network
+    conditions: Mapping[str, Network]
     method: str
     steps: int
     seed: int
     notes: tuple[str, ...]
     _is_poor: bool
     _logged: np.ndarray
-    _data: Mapping[str, Comparison]
-    _simulate: Callable[..., Paths]  # handed in, since results cannot import the verbs
+    _rows: str
+    _reason: str | None
+    # These are handed in, since results cannot import the fitting.
+    _predictions: Comparisons
+    _profiler: Callable[[str, Any], Profile] | None
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that were fitted."""
         return tuple(self.parameters)
 
+    @property
+    def aic(self) -> float | None:
+        """Akaike's information criterion, which is lower for a better model of the same data."""
+        if self.log_likelihood is None:
+            return None
+        return 2 * len(self.parameters) - 2 * self.log_likelihood
+
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """A confidence interval for each parameter, symmetric in its logarithm."""
-        if not 0 < level < 1:
-            raise ModelError(f"level must lie between 0 and 1, not {level!r}")
-        sides = NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 1])
+        sides = normal_quantile(level) * np.array([-1, 1])
         found = {}
         for (name, value), logged in zip(self.parameters.items(), self._logged, strict=True):
             reach = sides * self.stderr[name]
@@ -100,10 +117,11 @@ class Fit(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, ready for JSON."""
-        skipped = ("network", "history")
+        skipped = ("network", "conditions", "history")
         fields = {k: v for k, v in vars(self).items() if k[0] != "_" and k not in skipped}
         history = [iteration._asdict() for iteration in self.history]
         fields.update(names=self.names, intervals=self.intervals(), history=history)
+        fields.update(aic=self.aic, starts=[start._asdict() for start in self.starts])
         return jsonable(fields)
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -120,17 +138,45 @@ class Fit(Summarised):
         dataset["correlation"] = ("parameter", "parameter_2"), self.correlation
         return dataset.assign_attrs(converged=int(self.converged), loss=self.loss, seed=self.seed)
 
-    def plot(self) -> "Figure":
-        """Draws the fitted model against the data, and the history of the search."""
+    def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
+        """The profile likelihood of a parameter, whose interval does not assume a normal shape.
+
+        The parameter is held at each of the `values`, while the others are fitted again. By default
+        those go out on each side until a 99% interval is passed.
+        """
+        if self._profiler is None:
+            raise ModelError("a fit to moments has no profile: fit with objective='likelihood'")
+        if name not in self.parameters:
+            raise unknown_name("fitted parameter", name, self.names)
+        return self._profiler(name, values)
+
+    def plot(self, kind: str | None = None, condition: str | None = None) -> "Figure":
+        """Draws the fitted model against the data.
+
+        Args:
+            kind: `"distributions"` shows the measured histograms under the model's distributions,
+                by time and condition, and is the default for single cells. `"time"` shows each
+                column through time, with the history of the search.
+            condition: One of `conditions`, to show it alone.
+        """
         from jaxcrn._plots import fits
 
-        end = max(column.times.max(initial=0) for column in self._data.values())
-        times = np.linspace(0, end, _PLOTTED_TIMES)
-        paths = self._simulate(self.network, times, _PLOTTED_PATHS, seed=self.seed)
-        panels = {name: (*column, paths[name]) for name, column in self._data.items()}
-        losses = [iteration.loss for iteration in self.history]
+        kinds = ("distributions", "time") if self._rows in ("cells", "paths") else ("time",)
+        kind = kind or ("distributions" if self._rows == "cells" else "time")
+        if kind not in kinds:
+            raise unknown_name(f"kind of plot for {self._rows}", kind, kinds)
+        if condition is not None and condition not in self.conditions:
+            raise unknown_name("condition", condition, self.conditions)
+        if kind == "distributions":
+            return fits.distributions(list(self._predictions.histograms(condition)))
+        losses = np.array([iteration.loss for iteration in self.history])
+        title = "Loss"
+        if self.log_likelihood is not None:
+            losses, title = losses + self.log_likelihood, "Log-likelihood left to gain"
         values = {name: [step.parameters[name] for step in self.history] for name in self.names}
-        return fits.draw(paths.times, panels, losses, values, self.converged)
+        courses = list(islice(self._predictions.time_courses(condition), fits.MOST_COURSES))
+        title += " (not converged)" * (not self.converged)
+        return fits.time_courses(courses, self._rows, {title: losses}, values)
 
     def _summary(self) -> tuple[list[Table], list[str]]:
         tables = [self._values()]
@@ -138,11 +184,26 @@ class Fit(Summarised):
             tables.append(self._correlations())
         outcome = "Converged" if self.converged else "Stopped"
         outcome += " on a poor fit" * self._is_poor
-        summary = (
-            f"{outcome} after {counted(len(self.history), 'iteration')} with loss {self.loss:.4g}. "
-            f"Method: {self.method}, {self.steps:.2g} steps, seed {self.seed}."
-        )
-        return tables, [summary, *(f"Note: {note}" for note in self.notes)]
+        outcome += f" after {counted(len(self.history), 'iteration')} with"
+        if self.log_likelihood is None:
+            lines = [
+                f"{outcome} loss {self.loss:.4g}. Objective: moments. "
+                f"Method: {self.method}, {self.steps:.2g} steps, seed {self.seed}."
+            ]
+        else:
+            lines = [
+                f"{outcome} log-likelihood {self.log_likelihood:.2f} and AIC {self.aic:.2f}. "
+                "Objective: likelihood, from the master equation."
+            ]
+        if self._reason:
+            lines.append(f"The likelihood was not used, because {self._reason}.")
+        if len(self.starts) > 1:
+            gaps = [f"{start.loss - self.starts[0].loss:.3g}" for start in self.starts[1:]]
+            lines.append(
+                f"It is the best of {len(self.starts)} starts, with seed {self.seed}. "
+                f"The loss of the others is higher by {listing(gaps, 8)}."
+            )
+        return tables, [*lines, *(f"Note: {note}" for note in self.notes)]
 
     def _values(self) -> Table:
         cells = [

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxcrn._data.numerals import is_missing, number_in
 from jaxcrn._errors import ModelError
-from jaxcrn._formats.numerals import is_missing, number_in
 from jaxcrn._text import quoted
 
-_CONDITION = re.compile(
+CONDITION = re.compile(
     r"(conditions?|treatments?|strains?|genotypes?|groups?|doses?|drugs?|medi(a|um)|experiments?"
     r"|cell[ _]?(lines?|types?))([ _]?(id|name|number))?",
     re.I,
 )
 _REMARK = re.compile(r"(notes?|comments?|remarks?|dates?|files?|images?)([ _]?names?)?", re.I)
-_COUNT = re.compile(
+COUNT = re.compile(
     r"counts?|freq(uency|uencies)?|weights?|prob(ability)?|fraction|n"
     r"|(n|num|number)[ _]?(of[ _])?cells|cells?[ _]?counts?",
     re.I,
@@ -27,10 +27,10 @@ _FEWEST_BINS = 4
 
 
 def check_title(title: str, content: Sequence[Any]) -> None:
-    """Of a column of numbers that names no species."""
-    if _COUNT.fullmatch(title):
+    """Refuses a column that measures nothing, if its title says that the rows are not alike."""
+    if COUNT.fullmatch(title):
         raise _histogram(title)
-    if _CONDITION.fullmatch(title) and len(values := _distinct(content)) > 1:
+    if CONDITION.fullmatch(title) and len(values := _distinct(content)) > 1:
         raise _conditions(title, values)
 
 
@@ -39,14 +39,14 @@ def check_text(title: str, content: Sequence[Any]) -> None:
     values = _distinct(content)
     if len(values) < 2 or _REMARK.fullmatch(title):
         return
-    if _CONDITION.fullmatch(title) or 2 * len(values) <= sum(values.values()) == len(content):
+    if CONDITION.fullmatch(title) or 2 * len(values) <= sum(values.values()) == len(content):
         raise _conditions(title, values)
 
 
 def check_label(
     title: str, content: Sequence[Any], times: np.ndarray, measured: np.ndarray, decimal: str
 ) -> None:
-    """Of a column that is named like a label. `measured` is [row, column]."""
+    """Refuses a label that is really a count or a condition. `measured` is [row, column]."""
     if len(set(times)) == len(times):
         return
     at_each_time = [np.flatnonzero(times == time) for time in np.unique(times)]
@@ -79,15 +79,13 @@ def _distinct(content: Sequence[Any]) -> Counter[str]:
 
 def _histogram(title: str) -> ModelError:
     return ModelError(
-        f"the column '{title}' seems to say how many cells each row stands for, but fit takes no "
-        "count= to weigh rows by. Write one row for each cell. If it says something else, rename "
-        "it for the species that it measures, or leave it out."
+        f"the column '{title}' seems to say how many cells each row stands for. If it does, give "
+        f"count='{title}'. If not, name the measured columns with observe=, or leave it out."
     )
 
 
 def _conditions(title: str, values: Counter[str]) -> ModelError:
     return ModelError(
-        f"the column '{title}' sorts the rows into {quoted(values, 4)}, which would be pooled, as "
-        "fit takes no conditions= to tell them apart. Fit each one's rows by themselves, or leave "
-        "the column out to pool them."
+        f"the column '{title}' sorts the rows into {quoted(values, 4)}, which would be pooled. Say "
+        "how they differ with conditions=, or pick one with where=."
     )

@@ -1,18 +1,18 @@
 """The objective for single cells: their first and second moments, weighted by their covariance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcrn._data.table import Table
 from jaxcrn._errors import ModelError
-from jaxcrn._fitting.objective import NOTHING_TO_FIT, Objective, Term
-from jaxcrn._formats.table import Table
+from jaxcrn._fitting.moments.objective import Objective, Term
 
 _MOST_CROSSED = 4  # columns; beyond that, products of two are left out
-_CLEARLY_ALIKE = 3.5  # standard errors
+_FEWEST_CELLS = 1.5  # at one time; a count need not be whole
 
 _Cells = Mapping[str, np.ndarray]  # at one time, where NaN is a value that was not measured
 
@@ -35,49 +35,42 @@ class _Block(NamedTuple):
         return _Block(np.zeros((0, terms)), np.zeros(0), np.zeros((0, 0)), np.zeros((0, cells)))
 
 
-def has_cells(table: Table) -> bool:
-    return len(np.unique(table.times)) < len(table.times)
-
-
-def of_cells(table: Table, simulated: Callable[[str], np.ndarray] | None = None) -> Objective:
+def of_cells(table: Table, is_followed: bool, simulated: _Cells | None = None) -> Objective:
     """Each moment is weighted by its own error, or all by the covariance of `simulated` cells.
 
     The first suits a start that is far off, where correlations would bend the loss into valleys
     with minima of their own. It biases a fit, though, since the weights share the data's noise. So
-    once the model is close, `simulated(name)` [cell, time] gives cells to take the weights from.
+    once the model is close, `simulated` gives each column's cells [cell, time] to take the
+    weights from. If the cells are followed through time, the noise allows for that.
     """
     from scipy.linalg import block_diag
 
-    if table.errors:
-        raise ModelError("with many rows for a time the rows are cells, which have no _se columns")
     names = list(table.values)
     times = np.unique(table.times)
-    terms = _terms(names)
+    terms = terms_of(names)
     blocks = []
     for index, time in enumerate(times):
         cells = {name: values[table.times == time] for name, values in table.values.items()}
-        counts = {name: np.sum(~np.isnan(values)) for name, values in cells.items()}
-        if time == 0 or not any(counts.values()):
-            blocks.append(_Block.empty(len(terms), np.sum(table.times == time)))
-        elif lone := [name for name, count in counts.items() if count == 1]:
+        weights = table.counts[table.times == time]
+        counts = {name: weights @ ~np.isnan(values) for name, values in cells.items()}
+        if not any(counts.values()):
+            blocks.append(_Block.empty(len(terms), len(weights)))
+        elif lone := [name for name, count in counts.items() if 0 < count < _FEWEST_CELLS]:
             raise ModelError(
-                f"'{lone[0]}' has one value at time {time:g}. Give one row of means for every "
-                "time, or many cells for every time."
+                f"'{lone[0]}' has one value at time {time:g}, which has no variance. Give many "
+                "cells for every time, or say what the rows are with rows=."
             )
         else:
-            others = {name: simulated(name)[:, index] for name in names} if simulated else None
-            blocks.append(_at_one_time(terms, cells, others))
-    weights, targets, noises, shares = zip(*blocks, strict=True)
-    target = np.concatenate(targets)
-    if not len(target):
-        raise ModelError(NOTHING_TO_FIT)
+            others = {name: simulated[name][:, index] for name in names} if simulated else None
+            blocks.append(_at_one_time(terms, cells, weights, others))
+    matrices, targets, noises, shares = zip(*blocks, strict=True)
     noise = block_diag(*noises)
-    if table.subjects is not None and _are_followed(table, table.subjects):
+    if is_followed and table.subjects is not None:
         rows = (table.times == time for time in times)
         by_subject = np.vstack(list(map(partial(_spread, table.subjects), shares, rows)))
         same_time = block_diag(*map(np.ones_like, noises)) != 0
         noise = np.where(same_time, noise, by_subject @ by_subject.T)
-    return Objective(times, terms, block_diag(*weights), target, noise)
+    return Objective(block_diag(*matrices), np.concatenate(targets), noise)
 
 
 def _spread(subjects: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -87,33 +80,21 @@ def _spread(subjects: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.nd
     return spread
 
 
-def _are_followed(table: Table, subjects: np.ndarray) -> bool:
-    """Whether rows with one label resemble each other from one time to the next.
-
-    Snapshots of different cells are often numbered 1, 2, 3 at every time too.
-    """
-    for values in table.values.values():
-        deviations = []
-        for time in np.unique(table.times):
-            rows = (table.times == time) & ~np.isnan(values)
-            if rows.any() and values[rows].std() > 0:
-                scores = (values[rows] - values[rows].mean()) / values[rows].std()
-                deviations.append(_spread(subjects, scores, rows))
-        products = np.array([earlier * later for earlier, later in pairwise(deviations)])
-        if abs(products.sum()) > _CLEARLY_ALIKE * np.linalg.norm(products):
-            return True
-    return False
-
-
-def _terms(names: list[str]) -> list[Term]:
+def terms_of(names: list[str]) -> list[Term]:
+    """The columns, and then the products of two whose means are fitted."""
     pairs = combinations_with_replacement(names, 2)
     kept = [(a, b) for a, b in pairs if a == b or len(names) <= _MOST_CROSSED]
     return [*((name,) for name in names), *kept]
 
 
-def _at_one_time(terms: list[Term], cells: _Cells, others: _Cells | None) -> _Block:
+def _at_one_time(
+    terms: list[Term], cells: _Cells, weights: np.ndarray, others: _Cells | None
+) -> _Block:
+    """`weights` says how many cells each row stands for."""
     # Moments about the data's mean are far less correlated than raw ones, and are linear in them.
-    centre = {name: np.nansum(x) / max(np.sum(~np.isnan(x)), 1) for name, x in cells.items()}
+    centre = {
+        name: np.nansum(weights * x) / (weights @ ~np.isnan(x) or 1) for name, x in cells.items()
+    }
     linear, constant = _centring(terms, centre)
 
     def moments(cells: _Cells) -> np.ndarray:
@@ -122,17 +103,18 @@ def _at_one_time(terms: list[Term], cells: _Cells, others: _Cells | None) -> _Bl
         return np.array([np.prod([deviations[name] for name in term], axis=0) for term in terms])
 
     samples = moments(cells)
-    used = np.sum(~np.isnan(samples), axis=1) > 1
+    used = ~np.isnan(samples) @ weights >= _FEWEST_CELLS
     samples = samples[used]
     present = ~np.isnan(samples)
-    counts = present.sum(axis=1)
-    means = np.nanmean(samples, axis=1)
-    deviations = np.nan_to_num(samples - means[:, None]) / np.sqrt(counts * (counts - 1))[:, None]
+    counts = present @ weights
+    means = np.nan_to_num(samples) @ weights / counts
+    deviations = np.nan_to_num(samples - means[:, None]) * np.sqrt(weights)
+    deviations /= np.sqrt(counts * (counts - 1))[:, None]
     floor = np.diag((_grains(terms, cells)[used] / counts) ** 2)
     noise = deviations @ deviations.T + floor
 
     if others:
-        averaging = present / counts[:, None]
+        averaging = present * np.sqrt(weights) / counts[:, None]
         assumed = np.atleast_2d(np.cov(moments(others)[used])) * (averaging @ averaging.T) + floor
     else:
         assumed = np.diag(np.diag(noise))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxcrn._fitting.local import Local, Residuals
-from jaxcrn._fitting.objective import Objective
-from jaxcrn._fitting.simulator import Groups, Simulator
+from jaxcrn._fitting.moments.local import Local, Residuals
+from jaxcrn._fitting.moments.objective import Objective
+from jaxcrn._fitting.moments.simulator import Groups, Simulator
 
 _FIRST_MEANS = 2048
 _FIRST_DERIVATIVES = 256
@@ -18,7 +18,7 @@ class Budget:
         self._means = _FIRST_MEANS
         self._derivatives = _FIRST_DERIVATIVES
         # Means are plain averages until the method's own prove cheaper, as a guide's often do.
-        self._plain_means = simulator.method.name != "exact"
+        self._plain_means = True
         self._planned_nearby = False
 
     def residuals(self, objective: Objective, point: np.ndarray) -> Residuals:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcrn._fitting.objective import Objective
-from jaxcrn._fitting.simulator import GROUPS, Groups
+from jaxcrn._fitting.moments.objective import Objective
+from jaxcrn._fitting.moments.simulator import GROUPS, Groups
 
 # A pull toward the present point, as weak as a standard error of 2 in a coordinate.
 _ANCHOR = 0.25

@@ -1,19 +1,16 @@
 """How a search gets from one point to the next."""
 
-import inspect
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcrn._errors import ModelError, SimulationError
-from jaxcrn._fitting.budget import Budget
-from jaxcrn._fitting.local import Local, Residuals
-from jaxcrn._fitting.space import Space
-from jaxcrn._runtime.compiling import our_settings
-
-LONGEST_STEP = 1.5  # in any coordinate: a factor of 4.5 in a rate
+from jaxcrn._errors import Error
+from jaxcrn._fitting.moments.budget import Budget
+from jaxcrn._fitting.moments.local import Local, Residuals
+from jaxcrn._fitting.optax_steps import OptaxStepper, is_optax
+from jaxcrn._fitting.space import LONGEST_STEP, Space
 
 _TRIES = 6  # of shorter and shorter steps, on one set of derivatives
 _LEAST_RADIUS = 1e-6
@@ -44,12 +41,8 @@ class Optimizer(ABC):
 
 
 def optimizer_for(given: Any) -> Optimizer:
-    if isinstance(given, str) and given == "newton":
-        return Newton()
-    if hasattr(given, "init") and hasattr(given, "update"):
-        return Optax(given)
-    shown = f"the function {given.__name__}" if inspect.isfunction(given) else repr(given)
-    raise ModelError(f"optimizer must be 'newton' or an optax one, as optax.adam(0.1), not {shown}")
+    """A fresh one, for what a user's `optimizer=` stands for."""
+    return Optax(given) if is_optax(given) else Newton()
 
 
 class Newton(Optimizer):
@@ -75,7 +68,7 @@ class Newton(Optimizer):
             trial = space.moved(point, step)
             try:
                 after = budget.residuals(local.objective, trial)
-            except SimulationError:  # the model breaks down there, which a shorter step may avoid
+            except Error:  # the model breaks down there, which a shorter step may avoid
                 self._radius = abs(step).max() / 4
                 continue
             doubt = 3 * np.hypot(before.loss_error, after.loss_error)
@@ -97,35 +90,14 @@ class Optax(Optimizer):
     slack = 10
 
     def __init__(self, transformation: Any) -> None:
-        import optax  # slow to import, and a user who passes one of its optimizers already has
-
-        self._transformation = optax.with_extra_args_support(transformation)
-        self._state: Any = None
-        self._scale = 1.0
+        self._stepper = OptaxStepper(transformation)
 
     def move(
         self, local: Local, point: np.ndarray, space: Space, budget: Budget
     ) -> tuple[np.ndarray, Residuals]:
-        def loss_near(other: Any) -> Any:
-            """For optimizers with a line search."""
-            return jnp.sum(local.residuals_after(other - point, jnp) ** 2) / (2 * self._scale)
+        def loss_after(step: Any) -> Any:
+            return jnp.sum(local.residuals_after(step, jnp) ** 2) / 2
 
-        with our_settings():
-            here = jnp.asarray(point)
-            if self._state is None:
-                self._state = self._transformation.init(here)
-                # The loss starts at 1, so that a learning rate means much the same for any data.
-                self._scale = max(local.residuals.loss, 1)
-            gradient = jnp.asarray(local.gradient / self._scale)
-            step, self._state = self._transformation.update(
-                gradient,
-                self._state,
-                here,
-                value=loss_near(here),
-                grad=gradient,
-                value_fn=loss_near,
-            )
-        if not np.isfinite(step).all():
-            raise SimulationError("the optimizer's step is not finite: lower its learning rate")
-        moved = space.moved(point, np.clip(np.asarray(step), -LONGEST_STEP, LONGEST_STEP))
+        step = self._stepper.step(point, local.residuals.loss, local.gradient, loss_after)
+        moved = space.moved(point, step)
         return moved, budget.residuals(local.objective, moved)

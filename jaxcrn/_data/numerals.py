@@ -9,6 +9,8 @@ from typing import Any
 
 from jaxcrn._errors import ModelError
 
+STEADY = re.compile(r"\+?inf(?:inity)?|∞|steady(?:[ _-]?state)?", re.I)
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "<na>", "."}
 _GROUPING = {".": ",", ",": "."}  # the mark between thousands, for each decimal mark
 
@@ -32,13 +34,29 @@ def number_in(cell: Any, decimal: str) -> float | None:
     return float(cell)
 
 
-def decimal_mark(rows: Iterable[tuple[str, list[Any]]], delimiter: str) -> str:
+def time_in(cell: Any, decimal: str) -> float | None:
+    """The same for a time, which is infinite for the steady state."""
+    return math.inf if STEADY.fullmatch(str(cell).strip()) else number_in(cell, decimal)
+
+
+def is_written_as(cell: Any, value: Any, decimal: str | None = None) -> bool:
+    """Whether a cell holds this value, as text or as a number: `1`, `1.0` and `1,0` are alike."""
+    if str(cell).strip() == str(value).strip():
+        return True
+    if isinstance(value, bool):
+        return str(cell).strip().lower() == str(value).lower()
+    numbers = (time_in(cell, mark) for mark in decimal or ".,")
+    written, wanted = next((n for n in numbers if n is not None), None), time_in(value, ".")
+    return written is not None and wanted is not None and math.isclose(written, wanted)
+
+
+def decimal_mark(rows: Iterable[tuple[str, Iterable[Any]]], delimiter: str) -> str:
     """A number such as 1,234 reads both ways, so the others must settle it."""
     proofs: dict[str, str] = {}  # by mark, a number that reads only with it
     unclear: dict[str, str] = {}
     for place, row in rows:
-        texts = [_plain(cell) for cell in row if isinstance(cell, str) and not is_missing(cell)]
-        for text in texts:
+        marked = (cell for cell in row if isinstance(cell, str) and ("." in cell or "," in cell))
+        for text in map(_plain, marked):
             marks = [mark for mark in ".," if mark in text]
             readings = [mark for mark in ".," if _pattern(mark).fullmatch(text)]
             if len(readings) == 1:

@@ -1,0 +1,296 @@
+"""Splits a table into experiments, each with its own network, start and measured formulas."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+
+from jaxcrn._data.schema import Schema
+from jaxcrn._data.table import Table, read_table
+from jaxcrn._errors import ModelError, ModelWarning, located, unknown_name, warn
+from jaxcrn._fitting import conditions as variants
+from jaxcrn._model.network import Network
+from jaxcrn._model.steady import Before, Steady
+from jaxcrn._model.values import real_array, whole_counts
+from jaxcrn._runtime.launcher import MAX_STEPS
+from jaxcrn._sampling.question import Question
+from jaxcrn._symbolic.distributions import renumbered
+from jaxcrn._symbolic.expression import Expr
+from jaxcrn._text import quoted
+from jaxcrn._verbs import arguments, selection
+
+ROWS = ("cells", "means", "paths")
+
+_MOST_EXPERIMENTS = 1000
+_OF_TABLES = ("observe", "where", "conditions", "rows", "count", "label")
+
+
+class DataOptions(TypedDict, total=False):
+    """The arguments that say what a table means, which `fit` describes."""
+
+    observe: Mapping[str, str] | str | None
+    where: Mapping[str, Any] | None
+    conditions: Mapping[Any, Mapping[str, Any]] | None
+    start: Mapping[str, Any] | Steady | str | None
+    rows: str | None
+    count: str | None
+    label: str | None
+    time: Any
+    parameters: Mapping[str, Any] | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
+DATA_DEFAULTS: Any = dict.fromkeys(DataOptions.__annotations__)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The rows of a table that were measured under one condition, and the model of them.
+
+    Attributes:
+        label: Such as "mutant, dose = 5". It is empty if the table has only one experiment.
+        network, before, sources: As in `conditions.Variant`.
+        columns: What each column measures, as a formula of the state, θ and random draws.
+    """
+
+    label: str
+    network: Network
+    before: Before | None
+    sources: Mapping[str, str]
+    columns: Mapping[str, Expr]
+    table: Table
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.unique(self.table.times)
+
+    def free(self, names: Sequence[str]) -> tuple[tuple[int, ...], np.ndarray]:
+        """The entries of its θ that follow these shared parameters, and their places in `names`."""
+        own = {shared: entry for entry, shared in self.sources.items()}
+        places = [place for place, name in enumerate(names) if name in own]
+        entries = self.network._dynamics.entries
+        return tuple(entries[own[names[place]]] for place in places), np.array(places, int)
+
+    def at(self, values: Mapping[str, float]) -> "Experiment":
+        """The experiment with other values of some shared parameters."""
+        own = {entry: values[shared] for entry, shared in self.sources.items() if shared in values}
+        return replace(self, network=self.network.replace(parameters=own))
+
+    def question(
+        self,
+        observables: Sequence[Expr],
+        wrt: tuple[int, ...] = (),
+        order: int = 0,
+        times: np.ndarray | None = None,
+        max_steps: int = MAX_STEPS,
+    ) -> Question:
+        """The means of formulas that hold no draw, by default at the times of its rows."""
+        inputs = arguments.inputs_of(
+            self.network, self.times if times is None else times, max_steps
+        )
+        dynamics, target = self.network._dynamics, arguments.target_of("double")
+        order = order if wrt else 0
+        return Question(dynamics, tuple(observables), wrt, order, target, inputs, self.before)
+
+    def located(self) -> Any:
+        """A context in which errors name the experiment."""
+        return located(f"in the condition '{self.label}'") if self.label else nullcontext()
+
+    def counted_starts(self) -> dict[int, tuple[int, ...]]:
+        """For each followed system with a row at time 0 that gives every count, those counts."""
+        table, network = self.table, self.network
+        assert table.subjects is not None
+        exact = {x.value: name for name, x in self.columns.items() if x.op == "symbol"}
+        needed = [name for name in network.species if name in exact or name not in network.fixed]
+        if not exact.keys() >= set(needed):
+            return {}
+        starts = {}
+        for row in np.flatnonzero(table.times == 0):
+            seen = {name: table.values[exact[name]][row] for name in needed}
+            if not np.isnan(list(seen.values())).any():
+                with located(table.places[row]):
+                    counts = {**network.species, **seen}.items()
+                    starts[table.subjects[row]] = tuple(int(whole_counts(*item)) for item in counts)
+        return starts
+
+    def by_start(self) -> Iterator["Experiment"]:
+        """An experiment for each group of followed systems that were counted alike at time 0."""
+        starts = self.counted_starts()
+        assert self.table.subjects is not None
+        own = [starts.get(subject) for subject in self.table.subjects]
+        groups = dict.fromkeys(own)
+        for counts in groups:
+            part = replace(self, table=self.table.rows(np.array([x == counts for x in own])))
+            if counts is not None:
+                species = dict(zip(self.network.species, counts, strict=True))
+                origin = f"from {counts}" * (len(groups) > 1)
+                label = ", ".join(filter(None, [self.label, origin]))
+                part = replace(
+                    part, label=label, network=self.network.replace(species), before=None
+                )
+            yield part
+
+
+class Dataset(NamedTuple):
+    """All the experiments of a fit.
+
+    Attributes:
+        network: What they share, with any new parameters that their formulas use.
+        rows: One of `ROWS`, or "targets".
+    """
+
+    network: Network
+    experiments: tuple[Experiment, ...]
+    rows: str
+
+    def by_start(self) -> "Dataset":
+        """The same data, in experiments that each have one start."""
+        if self.rows != "paths":
+            return self
+        return self._replace(experiments=tuple(x for e in self.experiments for x in e.by_start()))
+
+
+def of_data(
+    network: Any, data: Any, fitted: Collection[str] | None, options: DataOptions
+) -> Dataset:
+    """`fitted` names the parameters that will be fitted, or is None if any may be."""
+    options = DATA_DEFAULTS | options
+    rows, start = options["rows"], options["start"]
+    if rows not in (None, *ROWS):
+        raise unknown_name("kind of rows", rows, ROWS)
+    if rows == "means" and options["count"] is not None:
+        raise ModelError("count= is for rows of cells. Means are weighted by their _se columns.")
+    observe = _formulas(options["observe"])
+    conditions = variants.checked(options["conditions"])
+    changes = list(conditions.values()) if conditions else [{}]
+    formulas = [*(observe or {}).values(), *_formulas_in(start)]
+    network = arguments.network_of(network)
+    shared = variants.shared_network(network, options["parameters"], formulas, changes, fitted)
+    with _advising():
+        shared, _ = arguments.start_of(shared, start)
+    schema = Schema(
+        names=list(observe or [*shared.species, *shared.rules]),
+        is_chosen=observe is not None,
+        parameters=list(shared._dynamics.entries),
+        where={} if options["where"] is None else options["where"],
+        conditions=conditions and list(conditions),
+        follows=rows == "paths",
+        count=options["count"],
+        label=options["label"],
+        time=options["time"],
+        decimal=options["decimal"],
+        encoding=options["encoding"],
+        sheet=options["sheet"],
+    )
+    table = read_table(data, schema)
+    observe = observe or {name: name for name in table.values}
+    start = None if isinstance(start, Mapping) else start
+
+    numbers = table.experiments
+    _check_groups(table, numbers, schema)
+    experiments = []
+    for number in range(numbers.max() + 1):
+        own = table.rows(numbers == number)
+        settings = {name: float(column[0]) for name, column in own.settings.items()}
+        condition = changes[own.conditions[0]]
+        if both := sorted(settings.keys() & condition.keys()):
+            raise ModelError(f"{quoted(both)} is set both by a column and by conditions=")
+        names = [str(list(conditions)[own.conditions[0]])] if conditions else []
+        label = ", ".join([*names, *(f"{name} = {value:g}" for name, value in settings.items())])
+        with located(f"in the condition '{label}'") if label else nullcontext(), _advising():
+            model = variants.variant(shared, {**condition, **settings}, start)
+            experiments.append(Experiment(label, *model, columns_of(model.network, observe), own))
+    is_repeated = any(len(e.times) < len(e.table.times) for e in experiments)
+    rows = rows or ("cells" if is_repeated or schema.count is not None else "means")
+    if rows != "means" and table.errors:
+        raise ModelError(
+            f"the rows are taken for {rows}, which have no _se columns, but {quoted(table.errors)} "
+            "has one. If they are means, give rows='means'."
+        )
+    return Dataset(shared, tuple(experiments), rows)
+
+
+def of_targets(network: Any, targets: Any, options: DataOptions) -> Dataset:
+    """Targets are a table with one row for each time."""
+    if extra := [k for k, v in options.items() if v is not None and k in _OF_TABLES]:
+        raise ModelError(f"{extra[0]}= describes a table of data, and does not go with targets=")
+    times = arguments.times_of("time", options["time"])
+    if not (isinstance(targets, Mapping) and targets and all(isinstance(k, str) for k in targets)):
+        raise ModelError("targets must be a dict from formulas to values, such as {'P': 50}")
+    values = {name: real_array(f"the target of '{name}'", value) for name, value in targets.items()}
+    for name, value in values.items():
+        if value.shape not in ((), times.shape):
+            raise ModelError(f"the target of '{name}' must be one number, or one for each time")
+    table = Table.of(times, {name: np.broadcast_to(v, times.shape) for name, v in values.items()})
+    experiment = planned(network, {name: name for name in targets}, table, options)
+    return Dataset(experiment.network, (experiment,), "targets")
+
+
+def planned(network: Any, observe: Mapping[str, str], table: Table, options: Any) -> Experiment:
+    """One experiment under no special condition. `options` has `start` and `parameters`."""
+    formulas = [*observe.values(), *_formulas_in(options["start"])]
+    network = arguments.network_of(network)
+    network = variants.shared_network(network, options["parameters"], formulas, [], None)
+    model = variants.variant(network, {}, options["start"])
+    return Experiment("", *model, columns_of(model.network, observe), table)
+
+
+def columns_of(network: Network, observe: Mapping[str, str]) -> dict[str, Expr]:
+    """Each column's formula, with draws that no other column shares."""
+    serials = count()
+    found: dict[str, Any] = selection.observables_of(network, observe, averaged=False)
+    return {name: renumbered(formula, serials) for name, formula in found.items()}
+
+
+def _formulas(observe: Any) -> dict[str, str] | None:
+    """A name, or a list of names, stands for columns that measure what they are named for."""
+    if observe is None:
+        return None
+    if not isinstance(observe, Mapping):
+        observe = {str(item): item for item in arguments.items_of(observe)}
+    if not (observe and all(isinstance(formula, str) for formula in observe.values())):
+        raise ModelError("observe must be a dict from columns to formulas, such as {'RNA': 'M'}")
+    return {str(column).strip(): formula for column, formula in observe.items()}
+
+
+def _formulas_in(start: Any) -> list[Any]:
+    values = start.parameters if isinstance(start, Steady) else start
+    return list(values.values()) if isinstance(values, Mapping) else []
+
+
+@contextmanager
+def _advising() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        if "unknown name" not in str(error):
+            raise
+        raise ModelError(f"{error} {variants.NEW_PARAMETER}") from None
+
+
+def _check_groups(table: Table, numbers: np.ndarray, schema: Schema) -> None:
+    if numbers.max() >= _MOST_EXPERIMENTS:
+        raise ModelError(
+            f"the columns {quoted(table.settings)} set parameters to {numbers.max() + 1:,} "
+            "different values, each of which needs a solution of its own. Round them, or rename "
+            "the columns."
+        )
+    names = enumerate(schema.conditions or ())
+    if not schema.where and (unused := [x for n, x in names if n not in table.conditions]):
+        warn(f"no row of the data is from the condition {quoted(unused)}", ModelWarning)
+    if not schema.follows or table.subjects is None:
+        return
+    for subject in np.unique(table.subjects) if numbers.any() else ():
+        own = table.subjects == subject
+        # Labels that are used again in each experiment meet at some time, and one system does not.
+        if np.ptp(numbers[own]) and len(np.unique(table.times[own])) == own.sum():
+            raise ModelError(
+                f"{table.places[own][0]}: this system's condition changes as it is followed. Write "
+                "the change into the model, as an event or an input. If these are several "
+                "systems, give each a label of its own."
+            )

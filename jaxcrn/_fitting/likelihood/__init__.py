@@ -1,0 +1,1 @@
+"""The likelihood of measured cells, from the finite state projection of the master equation."""

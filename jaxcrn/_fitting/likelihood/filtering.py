@@ -1,0 +1,269 @@
+"""The likelihood of systems that are followed through time, by the forward filter.
+
+The distribution of a system's state is carried to its next measurement by the master equation,
+multiplied by the probability of that measurement in each state, and normalised. The likelihood is
+the product of the normalising constants.
+
+Systems whose measurements begin alike share that work, so the rows form a tree. A row that gives
+every count makes the past irrelevant, and starts a new tree.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcrn._fitting.experiments import Experiment
+from jaxcrn._fitting.likelihood.emission import distinct_rows
+from jaxcrn._fitting.likelihood.jets import Jets
+from jaxcrn._fitting.likelihood.model import Part, Terms, doubt_in, logarithms
+from jaxcrn._master.projection import Distribution
+
+_SMALL_BOX = 3000  # states, over which any systems may be carried together
+_MOST_NUMBERS = 2e7  # in the distributions that are carried together
+
+
+@dataclass(eq=False)
+class _Node:
+    """A measurement, after those of its parent. A root has `counts`, or is the model's own start.
+
+    Attributes:
+        rows: Those of the table that it stands for.
+    """
+
+    time: float
+    parent: "_Node | None" = None
+    counts: np.ndarray | None = None
+    rows: list[int] = field(default_factory=list)
+    children: dict[Any, "_Node"] = field(default_factory=dict)
+
+
+class _Belief(NamedTuple):
+    """The distribution of a state given the measurements so far: a jet on some of the `states`."""
+
+    states: np.ndarray
+    support: np.ndarray
+    jet: np.ndarray
+
+
+def filters(experiment: Experiment, names: Sequence[str], max_states: int) -> Iterator[Part]:
+    """One for the systems that were counted in full at time 0, and one for the others."""
+    table, network = experiment.table, experiment.network
+    starts = experiment.counted_starts()
+    is_counted = np.isin(table.subjects, list(starts))  # type: ignore[arg-type]
+    if starts:
+        network = network.replace(dict(zip(network.species, [*starts.values()][0], strict=True)))
+        own = replace(experiment, network=network, before=None, table=table.rows(is_counted))
+        yield Filter(own, names, max_states, starts)
+    if not is_counted.all():
+        yield Filter(replace(experiment, table=table.rows(~is_counted)), names, max_states, {})
+
+
+class Filter(Part):
+    """`starts` has the counts at time 0 of every system, or of none."""
+
+    def __init__(
+        self, experiment: Experiment, names: Sequence[str], max_states: int, starts: dict[int, Any]
+    ) -> None:
+        super().__init__(experiment, names, max_states)
+        self._counts = self.model.counts_in(self.values)
+        self._roots = self._trees(starts)
+        self._levels: list[list[list[_Node]]] = []
+        nodes = self._roots
+        while nodes := [child for node in nodes for child in node.children.values()]:
+            self._levels.append(list(self._batches(nodes)))
+        self._nodes = [node for level in self._levels for batch in level for node in batch]
+        self._weights = np.array([self.table.counts[node.rows].sum() for node in self._nodes])
+        self.units = float(self._weights.sum())
+
+    def _trees(self, starts: dict[int, Any]) -> list[_Node]:
+        dynamics, table = self.model.dynamics, self.table
+        formulas = self.model.emission.formulas
+        is_autonomous = not (dynamics.varies_in_time or any(x.uses_time for x in formulas))
+        fixed = np.isin(dynamics.species, self.model.experiment.network.fixed)
+        roots: dict[Any, _Node] = {}
+
+        def root(time: float, counts: np.ndarray | None) -> _Node:
+            key = time, None if counts is None else tuple(counts)
+            return roots.setdefault(key, _Node(time, counts=counts))
+
+        latest: dict[int, tuple[_Node, float]] = {}  # with the time that its clock began at
+        for row in np.flatnonzero(self.is_measured & ((table.times > 0) | (not starts))):
+            subject, time = table.subjects[row], table.times[row]  # type: ignore[index]
+            first = np.array(starts[subject], float) if starts else None
+            parent, origin = latest.get(subject) or (root(0.0, first), 0.0)
+            since = float(f"{time - origin:.12g}") if origin else time
+            key = since, self.values[row].tobytes()
+            node = parent.children.setdefault(key, _Node(since, parent))
+            node.rows.append(row)
+            latest[subject] = node, origin
+            counts = self._counts[row]
+            counts = np.where(fixed & np.isnan(counts), self.model.start[: len(fixed)], counts)
+            if not (dynamics.hidden or np.isnan(counts).any()):
+                origin = time if is_autonomous else 0.0
+                latest[subject] = root(time - origin, counts), origin
+        return [node for node in roots.values() if node.children]
+
+    def _batches(self, nodes: list[_Node]) -> Iterator[list[_Node]]:
+        """Nodes that span the same times, and whose counts are near enough to share states."""
+        spans = defaultdict(list)
+        for node in nodes:
+            assert node.parent
+            spans[node.parent.time, node.time].append(node)
+        for alike in spans.values():
+            boxes = {node: self._box(node) for node in alike}
+            batch: list[_Node] = []
+            whole, largest = np.zeros((2, 0)), 0.0
+            for node in sorted(alike, key=lambda node: boxes[node].ravel().tolist()):
+                both = np.array([*whole[: 2 * bool(batch)], *boxes[node]])
+                largest = max(largest, _volume(boxes[node]))
+                if batch and _volume(both) > max(2 * largest, _SMALL_BOX):
+                    yield batch
+                    batch, both, largest = [], boxes[node], _volume(boxes[node])
+                batch.append(node)
+                whole = np.array([both.min(axis=0), both.max(axis=0)])
+            yield batch
+
+    def _box(self, node: _Node) -> np.ndarray:
+        """The counts that it comes from and goes to, if both are known in full."""
+        assert node.parent
+        end = np.nan_to_num(self._counts[node.rows[0]])
+        return (
+            np.zeros((2, len(end)))
+            if node.parent.counts is None
+            else np.array([node.parent.counts, end])
+        )
+
+    def terms(self, theta: np.ndarray, order: int, has_scores: bool) -> Terms:
+        jets = Jets(len(self.model.places), order)
+        beliefs = self._first_beliefs(theta, jets)
+        found = {}
+        for level in self._levels:
+            later: dict[_Node, _Belief] = {}
+            for batch in level:
+                states = len(getattr(self, "classes", [(), ()])[1])
+                size = max(int(_MOST_NUMBERS / jets.height / max(states, _SMALL_BOX)), 1)
+                for nodes in (batch[top : top + size] for top in range(0, len(batch), size)):
+                    found.update(self._advance(nodes, beliefs, later, theta, jets))
+            beliefs = later
+        chances, shifts = map(np.array, zip(*(found[node] for node in self._nodes), strict=True))
+        logged, is_lost = logarithms(jets, chances.T, shifts)
+        scores = logged[1 : 1 + jets.size] * np.sqrt(self._weights)
+        information = scores @ scores.T
+
+        def rows(flags: np.ndarray) -> np.ndarray:
+            nodes = (self._nodes[index] for index in np.flatnonzero(flags))
+            return np.array(sorted(row for node in nodes for row in node.rows), int)
+
+        return Terms(
+            jet=logged @ self._weights,
+            information=information,
+            spread=information,
+            least=chances[:, 0].min(),
+            doubt=doubt_in(chances[:, 0], self._weights, self.model.floor),
+            underflows=rows(is_lost),
+            impossible=rows(chances[:, 0] == 0),
+        )
+
+    def _first_beliefs(self, theta: np.ndarray, jets: Jets) -> dict[_Node, _Belief]:
+        """For the roots with counts. What events remember is as the model has it at time 0."""
+        model = self.model
+        roots = [root for root in self._roots if root.counts is not None]
+        states, jet = model.start[None], np.eye(jets.height, 1)
+        if roots and model.dynamics.hidden:
+            _, states, jet = model.projection.solve(theta, np.zeros(1), jets.order).at(0)
+            states, jet = states[jet[0] > 0], jet[:, jet[0] > 0]
+        beliefs = {}
+        for root in roots:
+            own = states.copy()
+            own[:, : len(model.dynamics.species)] = root.counts
+            beliefs[root] = _Belief(own, np.arange(len(own)), jet)
+        return beliefs
+
+    def _advance(
+        self,
+        nodes: list[_Node],
+        beliefs: dict[_Node, _Belief],
+        later: dict[_Node, _Belief],
+        theta: np.ndarray,
+        jets: Jets,
+    ) -> Iterator[tuple[_Node, tuple[np.ndarray, float]]]:
+        """Each node's conditional probability, as a jet and a shift. Its belief goes to `later`."""
+        emission, time = self.model.emission, nodes[0].time
+        rows = [node.rows[0] for node in nodes]
+        for own, parents, states, predicted in self._predictions(nodes, beliefs, theta, jets):
+            self.classes = classes = emission.classes(states)
+            by_class = np.argsort(classes.of_state, kind="stable")
+            sizes = np.bincount(classes.of_state)
+            measured = self.values[np.take(rows, own)]
+            for pairs in emission.pairs(measured, classes, theta, time, jets.order):
+                first = pairs.matrices[0]
+                for place, shift in enumerate(pairs.shifts):
+                    span = slice(*first.indptr[place : place + 2])
+                    kinds = first.indices[span]
+                    entry = np.repeat(np.arange(len(kinds)), sizes[kinds])
+                    ends = np.cumsum(sizes)[kinds] - np.cumsum(sizes[kinds])
+                    support = by_class[np.arange(len(entry)) + ends[entry]]
+                    index = pairs.rows.start + place
+                    factor = [matrix.data[span][entry] for matrix in pairs.matrices]
+                    prior = predicted[:, parents[index]]
+                    joint = jets.product(factor, emission.places, prior[:, support])
+                    node, total = nodes[own[index]], joint.sum(axis=1)
+                    yield node, (total, shift)
+                    if node.children:
+                        later[node] = _normalised(jets, states, support, joint, prior)
+
+    def _predictions(
+        self, nodes: list[_Node], beliefs: dict[_Node, _Belief], theta: np.ndarray, jets: Jets
+    ) -> Iterator[tuple[list[int], list[int], np.ndarray, np.ndarray]]:
+        """Some of the nodes, each one's parent, and the jets [row, parent, state] at their time."""
+        solve, times = self.model.projection.solve, np.array([nodes[0].time])
+        for has_belief in (False, True):
+            own = [n for n, node in enumerate(nodes) if (node.parent in beliefs) == has_belief]
+            if not own:
+                continue
+            counts = self._counts[[nodes[n].rows[0] for n in own]]
+            onto = None if np.isnan(counts).all(axis=1).any() else counts[distinct_rows(counts)[0]]
+            if not has_belief:
+                _, states, jet = solve(theta, times, jets.order, onto=onto).at(0)
+                yield own, [0] * len(own), states, jet[:, None]
+                continue
+            parents: dict[Any, int] = {}
+            places = [parents.setdefault(nodes[n].parent, len(parents)) for n in own]
+            start = Distribution(next(iter(parents)).time, *_joined([beliefs[x] for x in parents]))
+            _, states, jet = solve(theta, times, jets.order, start=start, onto=onto).at(0)
+            yield own, places, states, jet
+
+
+def _volume(corners: np.ndarray) -> float:
+    return float(np.prod(np.ptp(corners, axis=0) + 1))
+
+
+def _joined(beliefs: list[_Belief]) -> tuple[np.ndarray, np.ndarray]:
+    """The states that any of them holds, and their jets [row, belief, state] on those."""
+    sets = {id(belief.states): belief.states for belief in beliefs}
+    offsets = dict(zip(sets, np.cumsum([0, *map(len, sets.values())]), strict=False))
+    every = np.concatenate(list(sets.values()))
+    held = [offsets[id(belief.states)] + belief.support for belief in beliefs]
+    used = np.unique(np.concatenate(held))
+    first, kinds = distinct_rows(every[used])
+    jet = np.zeros((len(beliefs[0].jet), len(beliefs), len(first)))
+    for index, (belief, own) in enumerate(zip(beliefs, held, strict=True)):
+        jet[:, index, kinds[np.searchsorted(used, own)]] = belief.jet
+    return every[used[first]], jet
+
+
+def _normalised(
+    jets: Jets, states: np.ndarray, support: np.ndarray, joint: np.ndarray, prior: np.ndarray
+) -> _Belief:
+    """The belief after a measurement. After one that is impossible, the filter goes on without."""
+    if not joint[0].any():
+        support, joint = np.arange(len(states)), prior + 0.0
+    kept = joint[0] > 0
+    if not kept.any():
+        return _Belief(states, np.zeros(1, int), np.eye(jets.height, 1))
+    joint = joint[:, kept] / joint[0].sum()
+    inverse = jets.exp(-jets.log(joint.sum(axis=1, keepdims=True)))
+    return _Belief(states, support[kept], jets.product(inverse, range(jets.size), joint))

@@ -1,0 +1,144 @@
+"""The likelihood of snapshots, in which every row is another cell.
+
+A row's probability is the sum, over the states, of the state's probability at the row's time and
+the probability of the measurements in that state. So hidden species are summed out.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcrn._fitting.experiments import Experiment
+from jaxcrn._fitting.following import are_followed
+from jaxcrn._fitting.likelihood.emission import Classes, Emission, Pairs, distinct_rows
+from jaxcrn._fitting.likelihood.jets import Jets
+from jaxcrn._fitting.likelihood.model import Part, Terms, doubt_in, logarithms
+from jaxcrn._fitting.measurement import noiseless_parts, with_noise
+from jaxcrn._master.limits import Budget
+from jaxcrn._runtime.threads import single_threaded_blas
+
+_FEWEST_TO_CENTRE = 10  # cells in a snapshot
+_ADJOINT_COST = 4  # in rows of forward derivatives
+
+
+class _Snapshot(NamedTuple):
+    """The distinct rows of one time.
+
+    Attributes:
+        rows, kinds: The rows of the table, and which of the distinct ones each is.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+    rows: np.ndarray
+    kinds: np.ndarray
+
+
+class Snapshots(Part):
+    def __init__(self, experiment: Experiment, names: Sequence[str], max_states: int) -> None:
+        super().__init__(experiment, names, max_states)
+        table = self.table
+        self.times = np.unique(table.times[self.is_measured])
+        self.is_followed = are_followed(table)
+        self._snapshots = []
+        for time in self.times:
+            rows = np.flatnonzero(self.is_measured & (table.times == time))
+            first, kinds = distinct_rows(self.values[rows])
+            weights = np.bincount(kinds, table.counts[rows])
+            self._snapshots.append(_Snapshot(self.values[rows[first]], weights, rows, kinds))
+        counts = self.model.counts_in(self.values)
+        counts = counts[~np.isnan(counts).all(axis=1)]
+        if len(counts):
+            self.model.projection.cover(counts[distinct_rows(counts)[0]])
+        self._states: np.ndarray | None = None
+
+    def terms(self, theta: np.ndarray, order: int, has_scores: bool) -> Terms:
+        model, emission = self.model, self.model.emission
+        jets = Jets(len(model.places), order)
+        lower = Jets(len(model.places), max(order - 1, 0)).height
+        by_adjoint = (order == 2 or not has_scores) and jets.height > _ADJOINT_COST * lower
+        found = model.projection.solve(theta, self.times, order, adjoint=by_adjoint)
+        total = np.zeros(jets.height)
+        cotangents = np.zeros((len(self.times), len(found.states)))
+        scores = np.zeros((len(self.values), jets.size))
+        least, doubt = 1.0, 0.0
+        underflows, impossible = [], []
+        for index, (time, snapshot) in enumerate(zip(self.times, self._snapshots, strict=True)):
+            classes = self._classes_at(found, index)
+            # The adjoint supplies the rows of the highest order afterward, as they enter linearly.
+            jet = classes.summed(found.rows[index])
+            jet = np.pad(jet, ((0, jets.height - len(jet)), (0, 0)))
+            chances, shifts = np.zeros((jets.height, len(snapshot.values))), snapshot.weights * 0
+            for pairs, part in probabilities(
+                emission, snapshot.values, classes, jet, jets, theta, time
+            ):
+                chances[:, pairs.rows], shifts[pairs.rows] = part, pairs.shifts
+                if by_adjoint:
+                    _, is_lost = logarithms(Jets(0, 0), part[:1], pairs.shifts)
+                    ratios = snapshot.weights[pairs.rows] / np.where(is_lost, np.inf, part[0])
+                    cotangents[index] += (ratios @ pairs.matrices[0])[classes.of_state]
+            logged, is_lost = logarithms(jets, chances, shifts)
+            total += logged @ snapshot.weights
+            own = logged[1 : 1 + jets.size].T
+            if snapshot.weights.sum() >= _FEWEST_TO_CENTRE:
+                # Far from the fit, the mean score would swamp the rest, and make steps too short.
+                own = own - np.average(own, axis=0, weights=snapshot.weights)
+            scores[snapshot.rows] = own[snapshot.kinds]
+            least = min(least, chances[0].min())
+            doubt += doubt_in(chances[0], snapshot.weights, model.floor)
+            underflows.append(snapshot.rows[is_lost[snapshot.kinds]])
+            impossible.append(snapshot.rows[chances[0, snapshot.kinds] == 0])
+        if by_adjoint:
+            total[lower:] += found.pullback(cotangents)[0]
+        rows = np.concatenate(underflows), np.concatenate(impossible)
+        return Terms(total, *self._outer_products(scores), least, doubt, *rows)
+
+    def predicted_cells(self, values: np.ndarray, size: int, seed: int) -> dict[str, np.ndarray]:
+        """Each column's values [cell, time], in cells that are spread evenly over the states."""
+        model, emission = self.model, self.model.emission
+        theta = model.theta(values)
+        model.prepare(Budget(np.inf))
+        with single_threaded_blas():
+            found = model.projection.solve(theta, self.times, 0)
+        columns = dict(zip(emission.names, emission.formulas, strict=True))
+        parts: dict[Any, list[np.ndarray]] = {x: [] for x in noiseless_parts(emission.formulas)}
+        for index, time in enumerate(self.times):
+            classes = self._classes_at(found, index)
+            shares = np.cumsum(classes.summed(found.rows[index])[0])
+            picks = np.searchsorted(shares, (np.arange(size) + 0.5) / size * shares[-1])
+            for part, own in parts.items():
+                own.append(emission.values_of(part, classes.states, theta, time)[picks])
+        return with_noise(columns, {part: np.transpose(own) for part, own in parts.items()}, seed)
+
+    def _classes_at(self, found: Any, index: int) -> Classes:
+        emission = self.model.emission
+        species = len(self.model.dynamics.species)
+        reads_hidden = any(entry >= species for read in emission.entries for entry in read)
+        states = found.at(index).states if reads_hidden else found.states
+        if states is not self._states:
+            self._states, self.classes = states, emission.classes(states)
+        return self.classes
+
+    def _outer_products(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weighted = scores * np.sqrt(self.table.counts)[:, None]
+        information = weighted.T @ weighted
+        if not self.is_followed or self.table.subjects is None:
+            return information, information
+        by_cell = np.zeros((self.table.subjects.max() + 1, scores.shape[1]))
+        np.add.at(by_cell, self.table.subjects, weighted)
+        return information, by_cell.T @ by_cell
+
+
+def probabilities(
+    emission: Emission,
+    rows: np.ndarray,
+    classes: Classes,
+    jet: np.ndarray,
+    jets: Jets,
+    theta: np.ndarray,
+    time: float,
+) -> Iterator[tuple[Pairs, np.ndarray]]:
+    """For some rows at a time, the jet of their probabilities, from that of the classes."""
+    for pairs in emission.pairs(rows, classes, theta, time, jets.order):
+        yield pairs, jets.product(pairs.matrices, emission.places, jet, lambda e, p: (e @ p.T).T)

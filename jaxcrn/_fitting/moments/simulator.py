@@ -1,0 +1,257 @@
+"""Estimates a fit's expectations and their derivatives, in independent groups of samples.
+
+The spread of the groups gives the noise of whatever is computed from them, correlations and all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcrn._arrays import ceil_div, namespace
+from jaxcrn._engine.report import Report
+from jaxcrn._errors import located
+from jaxcrn._estimators.auto import Auto
+from jaxcrn._fitting.experiments import Experiment
+from jaxcrn._fitting.moments.objective import Term
+from jaxcrn._fitting.space import Space
+from jaxcrn._model import time_change
+from jaxcrn._runtime.launcher import Span, spans
+from jaxcrn._sampling.method import Method, Plan, Solution, planned, retuned
+from jaxcrn._sampling.plain import PlainSampler
+from jaxcrn._sampling.preparation import prepare, recast
+from jaxcrn._sampling.question import Question
+from jaxcrn._sampling.sampler import InvalidMethodError, Sampler
+from jaxcrn._sampling.settings import Settings
+from jaxcrn._sampling.study import Study
+from jaxcrn._sampling.validity import check_finite
+from jaxcrn._symbolic.distributions import expected
+from jaxcrn._symbolic.expression import Expr, multiply
+
+GROUPS = 16
+
+_STALE = 0.15  # how far the point may move before a sampler is tuned again
+_CLEARANCE = 0.02  # in a coordinate, between a dose and a measured time, for its derivative
+
+
+class Groups(NamedTuple):
+    """[group, expectation], then [..., parameter] and [..., parameter, parameter] if asked for.
+
+    `work` is that of one sample, and `steps` are those of all samples and pilots.
+    """
+
+    orders: list[np.ndarray]
+    samples: int
+    work: float
+    steps: int = 0
+
+
+def _group_sums(sampler: Sampler, shared: Any, span: Span) -> tuple[Any, Report]:
+    """A kernel: the sum of each order for each group, and last one that shows if they are valid."""
+    inputs, (tuning, stream) = shared
+    draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
+    xp = namespace(draw.observed)
+    index = xp.arange(len(draw.observed))
+    member = (span.first.astype(np.int64) + index) % GROUPS == np.arange(GROUPS)[:, None]
+    witness = draw.observed if draw.scores is None else draw.scores
+    parts = [*sampler.problem.combine(draw.orders), witness]
+    real = (index < span.length)[:, None]
+    rows = [xp.where(real, part.reshape(len(index), -1), 0) for part in parts]
+    return [member.astype(np.float64) @ part for part in rows], draw.report
+
+
+def observables_of(experiment: Experiment, terms: Sequence[Term]) -> list[Expr]:
+    """The mean of each term over the measurement's noise, as a formula of the state."""
+    found = []
+    for term in terms:
+        with located(f"the formula for '{term[0]}'"):
+            found.append(expected(multiply(*(experiment.columns[name] for name in term))))
+    return found
+
+
+class Simulator:
+    """The estimates of every experiment, side by side. Each gets a seed of its own.
+
+    Attributes:
+        steps: All simulation work so far.
+    """
+
+    def __init__(
+        self,
+        experiments: Sequence[Experiment],
+        terms: Sequence[Term],
+        space: Space,
+        order: int,
+        method: Method,
+        seed: int,
+        max_steps: int,
+    ) -> None:
+        self.space = space
+        self.max_steps = max_steps
+        self.steps = 0
+        self._order = order
+        self._seeds = np.random.default_rng(seed)
+        self._parts = []
+        for experiment in experiments:
+            wrt, places = experiment.free(space.names)
+            observables = observables_of(experiment, terms)
+            question = experiment.question(observables, wrt, order, max_steps=max_steps)
+            self._parts.append(_Estimator(question, places, space, method))
+
+    @property
+    def method_name(self) -> str:
+        return ", ".join(dict.fromkeys(part.method_name for part in self._parts))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the last estimates, if paths did not reach their steady state."""
+        return [warning for part in self._parts for warning in part.warnings][:1]
+
+    def seed(self) -> int:
+        return int(self._seeds.integers(2**63))
+
+    def plan_again(self) -> None:
+        for part in self._parts:
+            part.plan = None
+
+    def means(self, point: np.ndarray, samples: int, max_steps: float = np.inf) -> Groups:
+        """By plain averages, unless the master equation is being solved."""
+        limit = int(min(max_steps, self.max_steps))
+        return self._joined([x.means(point, samples, self.seed(), limit) for x in self._parts])
+
+    def derivatives(self, point: np.ndarray, samples: int) -> Groups:
+        """In the coordinates of the space."""
+        found = []
+        for part in self._parts:
+            groups = part.derivatives(point, samples, self.seed())
+            lead = groups.orders[0].shape
+            orders = [np.zeros((*lead, *[len(point)] * n)) for n in range(self._order + 1)]
+            for n, own in enumerate(groups.orders):
+                orders[n][..., *np.ix_(*[part.places] * n)] = own
+            found.append(groups._replace(orders=self.space.in_coordinates(point, orders)))
+        return self._joined(found)
+
+    def _joined(self, parts: list[Groups]) -> Groups:
+        self.steps += sum(part.steps for part in parts)
+        orders = [np.concatenate(x, axis=1) for x in zip(*(p.orders for p in parts), strict=True)]
+        return Groups(orders, parts[0].samples, sum(part.work for part in parts))
+
+
+class _Estimator:
+    """Answers the question of one experiment at any point, and keeps one plan while that moves.
+
+    Attributes:
+        places: Where the question's `wrt` stand among the coordinates.
+    """
+
+    def __init__(self, question: Question, places: np.ndarray, space: Space, method: Method):
+        self.places = places
+        self.plan: Plan | None = None
+        self.method_name = method.name
+        self.warnings: list[str] = []
+        self._question = question
+        self._space = space
+        self._method = method
+        self._tuned_at = space.start
+        # Sampling a steady state is slow, so `auto` may solve for it, until that once fails.
+        self._may_solve = question.is_steady
+
+    def _at(self, point: np.ndarray) -> Question:
+        theta = self._question.inputs.theta.copy()
+        theta[list(self._question.wrt)] = self._space.values(point)[self.places]
+        return self._question.at(theta)
+
+    def means(self, point: np.ndarray, samples: int, seed: int, max_steps: int) -> Groups:
+        question = self._at(point)
+        inputs = question.inputs._replace(max_steps=np.int64(max_steps))
+        question = replace(question, wrt=(), order=0, inputs=inputs)
+        settings = Settings(seed, may_solve=self._may_solve)
+        if solution := self._method.solve(question, settings):
+            return _repeated(solution, samples)
+        study = prepare(question, settings)
+        return self._draw(study, Plan(self._method, PlainSampler(study.problem)), samples)
+
+    def derivatives(self, point: np.ndarray, samples: int, seed: int) -> Groups:
+        """In the parameters themselves, with a square Hessian."""
+        if not len(self.places):
+            return self.means(point, samples, seed, self._question.inputs.max_steps)
+        question = self._at(self._clear_of_ties(point))
+        try:
+            groups = self._by_method(question, point, samples, seed)
+        except InvalidMethodError:
+            if not isinstance(self._method, Auto):
+                raise
+            self._method, self.plan = self._method.fallback, None
+            groups = self._by_method(question, point, samples, seed)
+        mean, *flat = groups.orders
+        shaped = [mean, *(order.reshape(*mean.shape, -1) for order in flat)]
+        return groups._replace(orders=question.problem.with_square_hessian(shaped))
+
+    def _clear_of_ties(self, point: np.ndarray) -> np.ndarray:
+        """The point, or one nearby if a dose or a switch is about to fall on another instant.
+
+        There it has no derivative, and close by the estimate of one has a huge variance.
+        """
+        form = recast(self._question.problem, self._question.before, False)
+        if not form.moving:
+            return point
+        times = self._question.inputs.times
+        times = np.append(0.0, times[(times > 0) & (times < np.inf)])
+        moves = np.zeros(len(point), bool)
+        read = set().union(*(instant.symbols for instant in form.moving))
+        moves[self.places] = [name in read for name in self._question.problem.names]
+        irregular = moves * (1 + np.sqrt(2) * np.arange(len(point)) % 1)  # which parts two doses
+
+        def clearance(shift: float) -> float:
+            theta = self._at(point + shift * irregular).inputs.theta
+            firings = time_change.most_firings(form.timed, theta, times[-1])
+            widths, tied = time_change.spacing(form.timed, form.moving, theta, times, firings)
+            is_tied = any(tied.get(name) for name in self._question.problem.names)
+            return 0.0 if is_tied else float(widths[1:].min())
+
+        # A dose counts at its own time, so an earlier one is on the same side of that time.
+        here, *others = map(clearance, shifts := [0, -_CLEARANCE, _CLEARANCE])
+        if 2.5 * here >= max(others):
+            return point
+        is_earlier = others[0] > 2.5 * here and not here
+        return point + shifts[1 if is_earlier else 1 + int(np.argmax(others))] * irregular
+
+    def _by_method(self, question: Question, point: np.ndarray, samples: int, seed: int) -> Groups:
+        settings = Settings(seed, may_solve=self._may_solve)
+        if self.plan is None:
+            study, plan = planned(self._method, question, settings)
+            self.method_name = plan.method.name
+            if isinstance(plan, Solution):
+                return _repeated(plan, samples)
+            self.plan, self._tuned_at, self._may_solve = plan, point, False
+        else:
+            study = prepare(question, settings, self._method.perturbs)
+            if abs(point - self._tuned_at).max() > _STALE:
+                self.plan, self._tuned_at = retuned(study, self.plan), point
+        return self._draw(study, self.plan, samples)
+
+    def _draw(self, study: Study, plan: Plan, samples: int) -> Groups:
+        self.warnings = [run_in.warning for run_in in study.run_ins if not run_in.has_settled]
+        launcher = study.launcher
+        sampler = plan.sampler
+        each = ceil_div(samples, GROUPS)
+        samples = each * GROUPS
+        pilots = launcher.steps
+        batches = spans(0, samples, sampler.capacity, sampler.least, launcher.workers)
+        parts = launcher.map(_group_sums, sampler, (plan.tuning, study.stream), batches)
+        sums = reduce(partial(jax.tree.map, np.add), parts)
+        if not all(np.isfinite(part).all() for part in sums):
+            # The ordinary kernel knows how to name the cause.
+            again = study.batches(sampler, plan.tuning, study.stream, 0, samples, sampler.capacity)
+            for moments in again:
+                check_finite(study, moments, plan.method.name)
+        work = sampler.work((launcher.steps - pilots) / samples) * study.problem.program().step_cost
+        return Groups([part / each for part in sums[:-1]], samples, work, launcher.steps)
+
+
+def _repeated(solution: Solution, samples: int) -> Groups:
+    """An exact answer is the same in every group."""
+    return Groups([np.tile(np.ravel(x), (GROUPS, 1)) for x in solution.orders], samples, 0)
