@@ -1,7 +1,8 @@
-"""Fitting, with data drawn from exact distributions and not by this package."""
+"""Fitting by moments, with data drawn from exact distributions and not by this package."""
 
 import json
 import re
+from functools import partial
 from unittest.mock import Mock
 
 import numpy as np
@@ -10,15 +11,16 @@ import pytest
 from scipy.optimize import approx_fprime, curve_fit
 
 import jaxcrn as crn
-from jaxcrn._fitting.consistency import start_conflict
-from jaxcrn._fitting.optimizers import Newton
-from jaxcrn._formats.table import read_table
-from jaxcrn._symbolic.expression import symbol
+from jaxcrn._fitting import experiments
+from jaxcrn._fitting.consistency import without_known_start
+from jaxcrn._fitting.moments.optimizers import Newton
 from tests.helpers import BIRTH_DEATH, GENE, SHARED, assert_within, needs_shared
 
 TIMES = np.array([0.5, 1, 2, 4])
 CLOSE_TIMES = np.array([1, 1.05, 1.1, 4])
 FAR = {"b": 12.0, "d": 0.5 / 3}
+
+by_moments = partial(crn.fit, objective="moments")
 
 
 def mean(time, b, d):
@@ -43,7 +45,7 @@ def values(mapping):
 
 
 def test_cells_give_the_truth_with_honest_errors():
-    fits = [crn.fit(BIRTH_DEATH, cells(seed), parameters=FAR, seed=seed) for seed in range(30)]
+    fits = [by_moments(BIRTH_DEATH, cells(seed), parameters=FAR, seed=seed) for seed in range(30)]
     assert all(fit.converged and len(fit.history) < 15 for fit in fits)
     scores = np.array([(values(fit.parameters) - [4, 0.5]) / values(fit.stderr) for fit in fits])
     assert_within(scores.mean(axis=0), 1 / np.sqrt(30), [0, 0])
@@ -64,14 +66,14 @@ def followed_cells(seed, count=400):
 
 @pytest.mark.slow
 def test_cells_that_are_followed_through_time_give_honest_errors():
-    fits = [crn.fit(BIRTH_DEATH, followed_cells(seed), seed=seed) for seed in range(60)]
+    fits = [by_moments(BIRTH_DEATH, followed_cells(seed), seed=seed) for seed in range(60)]
     scores = np.array([(values(fit.parameters) - [4, 0.5]) / values(fit.stderr) for fit in fits])
     assert_within(scores.std(axis=0), 1 / np.sqrt(120), [1, 1], errors=3)
 
 
 def test_labels_widen_the_errors_only_if_they_follow_cells():
     def error(data):
-        return crn.fit(BIRTH_DEATH, data, seed=0).stderr["b"]
+        return by_moments(BIRTH_DEATH, data, seed=0).stderr["b"]
 
     # What weighted least squares on the means gives, from their exact covariance.
     alive = np.exp(-0.5 * CLOSE_TIMES)
@@ -95,7 +97,7 @@ def test_means_give_the_least_squares_answer_and_its_errors(errors_given):
     data = means(error=0.3)
     best, covariance = curve_fit(mean, TIMES, data["X"], (4, 0.5), data["X_se"], errors_given)
     data = data if errors_given else {"time": TIMES, "X": data["X"]}
-    fit = crn.fit(BIRTH_DEATH, data, parameters=FAR, seed=0)
+    fit = by_moments(BIRTH_DEATH, data, parameters=FAR, seed=0)
     errors = np.sqrt(np.diag(covariance))
     assert_within(values(fit.parameters), values(fit.simulation_stderr), best, slack=1e-3)
     assert np.all(values(fit.simulation_stderr) < 0.3 * errors)
@@ -106,7 +108,7 @@ def test_means_give_the_least_squares_answer_and_its_errors(errors_given):
 @pytest.mark.slow
 def test_an_optax_optimizer_reaches_the_same_fit():
     best, covariance = curve_fit(mean, TIMES, means()["X"], (4, 0.5), means()["X_se"], True)
-    fit = crn.fit(BIRTH_DEATH, means(), parameters=FAR, optimizer=optax.adam(0.1), seed=0)
+    fit = by_moments(BIRTH_DEATH, means(), parameters=FAR, optimizer=optax.adam(0.1), seed=0)
     assert fit.converged
     assert_within(values(fit.parameters), np.sqrt(np.diag(covariance)), best, errors=1.5)
 
@@ -115,13 +117,13 @@ def test_an_optax_optimizer_reaches_the_same_fit():
 def test_an_optimizer_with_a_line_search_lowers_the_loss():
     with pytest.warns(crn.AccuracyWarning, match="did not converge"):
         options = {"optimizer": optax.lbfgs(), "max_iterations": 2, "seed": 0}
-        fit = crn.fit(BIRTH_DEATH, means(), parameters=FAR, **options)
+        fit = by_moments(BIRTH_DEATH, means(), parameters=FAR, **options)
     assert fit.loss < fit.history[0].loss / 10
 
 
 def test_bounds_hold():
     with pytest.warns(crn.AccuracyWarning, match="'d' stopped at a bound"):
-        fit = crn.fit(BIRTH_DEATH, means(), parameters=FAR, bounds={"d": (None, 0.45)}, seed=0)
+        fit = by_moments(BIRTH_DEATH, means(), parameters=FAR, bounds={"d": (None, 0.45)}, seed=0)
     (best,), _ = curve_fit(lambda time, b: mean(time, b, 0.45), TIMES, means()["X"])
     assert fit.converged
     assert fit.parameters["d"] == pytest.approx(0.45)
@@ -129,15 +131,15 @@ def test_bounds_hold():
 
 
 def test_targets_are_met_or_said_not_to_be():
-    fit = crn.fit(BIRTH_DEATH, targets={"X": mean(TIMES, 7, 0.8)}, time=TIMES, seed=0)
+    fit = by_moments(BIRTH_DEATH, targets={"X": mean(TIMES, 7, 0.8)}, time=TIMES, seed=0)
     assert_within(values(fit.parameters), values(fit.stderr), [7, 0.8], slack=1e-3)
     with pytest.warns(crn.AccuracyWarning, match="cannot all be met"):
-        crn.fit(BIRTH_DEATH, targets={"X": [5, 9, 5, 9]}, time=TIMES, wrt=["b", "d"], seed=0)
+        by_moments(BIRTH_DEATH, targets={"X": [5, 9, 5, 9]}, time=TIMES, wrt=["b", "d"], seed=0)
 
 
 def test_a_fit_that_did_not_converge_says_so():
     with pytest.warns(crn.AccuracyWarning, match="did not converge.*max_iterations=1"):
-        fit = crn.fit(BIRTH_DEATH, cells(0), parameters=FAR, max_iterations=1, seed=0)
+        fit = by_moments(BIRTH_DEATH, cells(0), parameters=FAR, max_iterations=1, seed=0)
     assert not fit.converged
     assert str(fit).startswith("NOT CONVERGED")
 
@@ -151,7 +153,7 @@ def test_an_interrupted_fit_keeps_its_last_point(monkeypatch):
 
     monkeypatch.setattr(Newton, "move", move_once)
     with pytest.raises(KeyboardInterrupt) as stop:
-        crn.fit(BIRTH_DEATH, cells(0), parameters=FAR, seed=0)
+        by_moments(BIRTH_DEATH, cells(0), parameters=FAR, seed=0)
     fit = stop.value.result
     assert not fit.converged
     assert "interrupted" in fit.notes[0]
@@ -164,7 +166,7 @@ def test_means_of_the_protein_cannot_tell_transcription_from_translation():
     protein = 80 * (1 - (np.exp(-0.25 * times) - 0.25 * np.exp(-times)) / 0.75)
     data = {"time": times, "P": protein, "P_se": np.full(6, 0.5)}
     with pytest.warns(crn.AccuracyWarning, match="km and kp cannot be told apart"):
-        fit = crn.fit(GENE, data, ["km", "kp", "gm"], parameters={"km": 6, "gm": 0.1}, seed=0)
+        fit = by_moments(GENE, data, ["km", "kp", "gm"], parameters={"km": 6, "gm": 0.1}, seed=0)
     assert np.isinf(values(fit.stderr)).tolist() == [True, True, False]
     assert fit.parameters["km"] * fit.parameters["kp"] == pytest.approx(20, rel=0.01)
     assert sorted(fit.unidentified[0].values()) == pytest.approx([-1, 1], abs=0.01)
@@ -175,7 +177,7 @@ def test_a_model_that_cannot_fit_says_so_and_keeps_the_datas_weights():
     """Its cells never exceed their start, so weights from them would make the loss leap."""
     options = {"parameters": {"b": 0.01, "d": 2}, "bounds": {"b": (None, 0.01)}, "seed": 0}
     with pytest.warns(crn.AccuracyWarning):
-        fit = crn.fit(BIRTH_DEATH, cells(0), **options)
+        fit = by_moments(BIRTH_DEATH, cells(0), **options)
     assert any("fits poorly" in note for note in fit.notes)
     assert fit.loss < fit.history[0].loss
 
@@ -187,11 +189,11 @@ def test_a_model_that_cannot_fit_says_so_and_keeps_the_datas_weights():
 )
 def test_rows_that_contradict_the_start_are_found(data, at_zero):
     def conflict(rows):
-        table = read_table(with_rows_at_zero(data, rows), ["X"])
-        return start_conflict(BIRTH_DEATH, table, {"X": symbol("X")}, ["b", "d"])
+        table = experiments.of_data(BIRTH_DEATH, with_rows_at_zero(data, rows), None, {})
+        return "".join(without_known_start(table, ["b", "d"])[1])
 
     assert re.search("time 0 contradict.*'X' is .* starts at 3.*--set", conflict(at_zero))
-    assert conflict(at_zero | {"X": [3] * len(at_zero["X"])}) is None
+    assert conflict(at_zero | {"X": [3] * len(at_zero["X"])}) == ""
 
 
 def with_rows_at_zero(data, rows):
@@ -202,13 +204,13 @@ def with_rows_at_zero(data, rows):
 @pytest.mark.slow
 def test_a_fit_warns_of_rows_that_contradict_the_start():
     with pytest.warns(crn.ModelWarning, match="time 0 contradict"):
-        fit = crn.fit(BIRTH_DEATH, with_rows_at_zero(cells(0), {"X": [0, 1, 5]}), seed=0)
+        fit = by_moments(BIRTH_DEATH, with_rows_at_zero(cells(0), {"X": [0, 1, 5]}), seed=0)
     assert "contradict" in fit.notes[0]
 
 
 def test_a_fit_far_from_means_with_no_errors_says_so():
     with pytest.warns(crn.AccuracyWarning):
-        fit = crn.fit(BIRTH_DEATH, {"time": TIMES, "X": [9, 2, 16, 20]}, seed=0)
+        fit = by_moments(BIRTH_DEATH, {"time": TIMES, "X": [9, 2, 16, 20]}, seed=0)
     assert re.search(r"fits poorly: it is off by about \d+%", str(fit))
     assert "Converged on a poor fit" in str(fit)
 
@@ -217,7 +219,7 @@ def test_a_fit_far_from_means_with_no_errors_says_so():
 def test_a_fit_on_a_plateau_has_not_converged():
     """Nothing is left at any of these times, whatever the rate is within a factor of 100."""
     with pytest.warns(crn.AccuracyWarning):
-        fit = crn.fit(BIRTH_DEATH, means(), wrt="d", parameters={"b": 0, "d": 1e4}, seed=0)
+        fit = by_moments(BIRTH_DEATH, means(), wrt="d", parameters={"b": 0, "d": 1e4}, seed=0)
     assert not fit.converged
     assert "stalled far from the data" in fit.notes[0]
 
@@ -226,14 +228,18 @@ def test_a_fit_on_a_plateau_has_not_converged():
 @needs_shared
 def test_the_plague_at_eyam_is_fitted_from_a_start_that_leads_to_a_plateau():
     village = crn.load("sir").replace({"S": 254, "I": 7})
-    fit = crn.fit(village, SHARED / "data" / "eyam.csv", seed=0)
+    fit = by_moments(village, SHARED / "data" / "eyam.csv", seed=0)
     assert fit.converged
     np.testing.assert_allclose(values(fit.parameters), [0.0196, 3.2], rtol=0.15)
 
 
 def test_a_fit_converts_and_plots():
-    fit = crn.fit(BIRTH_DEATH, cells(0), seed=0)
+    fit = by_moments(BIRTH_DEATH, cells(0), seed=0)
     assert fit.to_pandas().loc["b", "low"] < fit.parameters["b"] < fit.to_pandas().loc["b", "high"]
     correlation = fit.to_xarray()["correlation"]
     assert correlation.sel(parameter="b", parameter_2="d") == fit.correlation[0, 1]
-    assert [panel.get_title() for panel in fit.plot().axes] == ["X", "Loss", "Parameters"]
+    assert [panel.get_title() for panel in fit.plot("time").axes] == ["X", "Loss", "Parameters"]
+    assert [panel.get_title() for panel in fit.plot().axes] == [f"time {t:g}" for t in TIMES]
+    assert (fit.objective, fit.log_likelihood, fit.aic) == ("moments", None, None)
+    with pytest.raises(crn.ModelError, match="objective='likelihood'"):
+        fit.profile("b")

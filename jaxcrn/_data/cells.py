@@ -63,7 +63,12 @@ def read_cells(
         sheets = _sheets(data, sheet)
         return next(filter(None, (_on_one_sheet(sheets, test) for test in tests)), None)
     text = decode(data, encoding)
-    return next(filter(None, (_delimited(text, test) for test in tests)), None)
+    found = []
+    for cells in filter(None, (_delimited(text, test) for test in tests)):
+        if _splits_well(cells):
+            return cells
+        found.append(cells)
+    return found[0] if found else None
 
 
 def _from_header(rows: Iterable[Row], is_header: HeaderTest, delimiter: str = "") -> Cells | None:

@@ -159,7 +159,7 @@ def _clock(cells: Cells, schema: Schema) -> int | None:
         return None
     if not clocks:
         raise ModelError(
-            "there is no column named 'time'. Give its title, or the one time of every row, as time=."
+            "no column is named 'time'. Give its title, or the one time of every row, as time=."
         )
     if len(clocks) > 1 and not (schema.is_chosen and len(plain) == 1):
         first, second = (titles[column] for column in clocks[:2])

@@ -37,7 +37,7 @@ class _Heading(NamedTuple):
 
 
 def _heading(title: str, schema: Schema) -> _Heading | None:
-    if measurement_in(title, schema.names) or title in schema.parameters:
+    if meant(title, schema.names) or title in schema.parameters:
         return None
     named = (name for name in schema.names if title.lower().startswith(name.lower()))
     for prefix in (*sorted(named, key=len, reverse=True), ""):

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from jaxcrn._plots.canvas import MOST_PANELS, label, panels
+from jaxcrn._plots.canvas import MOST_PANELS, label, on_time_axis, panels
 from jaxcrn._plots.comparisons import Histogram, TimeCourse
 from jaxcrn._plots.paths import band
 
@@ -21,7 +21,7 @@ _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 
 
 def distributions(histograms: Sequence[Histogram]) -> Figure:
-    """A panel for each `Histogram`. Each column and condition has a row, if its times fit in one."""
+    """A panel for each `Histogram`. Each column and condition has a row, if its times fit."""
     picks = np.unique(np.linspace(0, len(histograms) - 1, _MOST_HISTOGRAMS).round().astype(int))
     shown = [histograms[pick] for pick in picks]
     lines: dict[Any, list[Histogram]] = {}
@@ -101,7 +101,7 @@ def _time_course(panel: Any, course: TimeCourse, rows: str) -> None:
     """The steady state stands a little to the right of the last finite time."""
     is_finite = course.grid < np.inf
     grid, paths = course.grid[is_finite], course.predicted[:, is_finite]
-    steady = 1.15 * grid[-1] or 1.0
+    steady = on_time_axis(panel, course.grid)[-1]
     times = np.minimum(course.times, steady)
     if rows in ("means", "targets"):
         panel.plot(grid, paths.mean(axis=0), linewidth=2.2, label="model")
@@ -109,8 +109,6 @@ def _time_course(panel: Any, course: TimeCourse, rows: str) -> None:
         band(panel, grid, paths, "C0", None)
     if not is_finite.all():
         panel.plot(steady, course.predicted[:, -1].mean(), "C0_", markersize=24, markeredgewidth=2)
-        ticks = [tick for tick in panel.get_xticks() if 0 <= tick <= grid[-1]]
-        panel.set_xticks([*ticks, steady], [*(f"{tick:g}" for tick in ticks), "∞"])
     if rows in ("means", "targets") or len(np.unique(times)) == len(times) == course.counts.sum():
         errors = np.nan_to_num(course.errors)
         panel.errorbar(times, course.values, errors, fmt="ko", markersize=4, label="data")

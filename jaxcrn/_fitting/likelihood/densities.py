@@ -22,7 +22,7 @@ _TILE_HEIGHT = 64
 
 
 class Factor(NamedTuple):
-    """The density of `offset + scale·draw` at `value`. With no draw, it is certain to be `offset`."""
+    """The density of `offset + scale·draw` at `value`. With no draw, the value is `offset`."""
 
     value: Expr
     offset: Expr

@@ -101,7 +101,7 @@ def _distance(values: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> flo
 
 
 def _of_paths(surface: Surface, here: Evaluation) -> Misfit:
-    """By White's information matrix test: under the model, the scores' variance is the curvature."""
+    """By White's information matrix test: the scores' variance should equal the curvature."""
     from scipy.stats import chi2
 
     units = surface.likelihood.units

@@ -54,7 +54,8 @@ def filters(experiment: Experiment, names: Sequence[str], max_states: int) -> It
     starts = experiment.counted_starts()
     is_counted = np.isin(table.subjects, list(starts))  # type: ignore[arg-type]
     if starts:
-        network = network.replace(dict(zip(network.species, [*starts.values()][0], strict=True)))
+        counts = next(iter(starts.values()))
+        network = network.replace(dict(zip(network.species, counts, strict=True)))
         own = replace(experiment, network=network, before=None, table=table.rows(is_counted))
         yield Filter(own, names, max_states, starts)
     if not is_counted.all():

@@ -54,8 +54,8 @@ def fisher(
         network: The model, at the values that the parameters are thought to have.
         observable: What is measured in each cell: a formula or a list of them, which may hold the
             noise of the measurement, as in `"binomial(M, 0.6)"`.
-        time: A number, or an increasing list. The last may be `math.inf`. Each time has other cells.
-        cells: How many are measured at each time, as one number or a list.
+        time: A number, or an increasing list. The last may be `math.inf`.
+        cells: How many other cells are measured at each time, as one number or a list.
         wrt: The parameters that would be fitted. By default, all that have a derivative.
         start: Counts in place of the network's own, or `"steady"`, or a `Steady`.
         parameters: Values in place of the network's own, and of any that only the noise uses.

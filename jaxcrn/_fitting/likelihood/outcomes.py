@@ -1,4 +1,4 @@
-"""Every value that a planned measurement can take, as nodes and weights to sum or integrate over."""
+"""Every value that a planned measurement can take, with weights for a sum or an integral."""
 
 from typing import Any
 

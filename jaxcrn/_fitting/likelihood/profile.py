@@ -46,7 +46,7 @@ class Profiler:
         if heights.max() > top.value + 0.05:
             notes.append(
                 f"the log-likelihood is higher by {heights.max() - top.value:.2g} at {name} = "
-                f"{found[np.argmax(heights)]:.4g} than at the fit. Fit again from the profile's `best`."
+                f"{found[np.argmax(heights)]:.4g} than at the fit. Fit again from its `best`."
             )
         for note in notes:
             warn(note, AccuracyWarning)
