@@ -61,7 +61,8 @@ def assert_orders(estimate, exact, precision, **bounds):
     for order in range(estimate.order + 1):
         part = getattr(estimate, ("mean", "gradient")[order]) if order < 2 else estimate
         assert_within(part.value, part.stderr, exact[order], **bounds)
-    assert np.linalg.norm(estimate.stderr) <= precision * np.linalg.norm(exact[estimate.order])
+    error = np.linalg.norm(estimate.stderr) / np.linalg.norm(exact[estimate.order])
+    assert error <= precision, f"an error of {error:.2g} is too large to tell"
 
 
 def derivatives_of(formula, *values, order=2):
@@ -74,6 +75,14 @@ def derivatives_of(formula, *values, order=2):
         functions = (of_vector, jax.jacfwd(of_vector), jax.hessian(of_vector))[: order + 1]
         every_order = jax.jit(lambda theta: [function(theta) for function in functions])
         return jax.device_get(every_order(jnp.array(values, float)))
+
+
+def sampled(method, samples):
+    """The options that run a method. The step of differences has far less bias than noise."""
+    if method == "exact":
+        return {"method": method}
+    method = crn.FiniteDifference(0.1) if method == "finite-difference" else method
+    return {"method": method, "samples": samples, "seed": 0}
 
 
 def birth_death_mean(start, b, d, time):
