@@ -20,6 +20,7 @@ from jaxcrn._fitting.moments.optimizers import optimizer_for
 from jaxcrn._fitting.optax_steps import is_optax
 from jaxcrn._fitting.search import Journal, Search
 from jaxcrn._fitting.space import Space
+from jaxcrn._master.limits import MAX_STATES
 from jaxcrn._sampling.method import Method
 
 OBJECTIVES = ("auto", "likelihood", "moments")
@@ -123,7 +124,7 @@ def _by_likelihood(request: Request, is_optional: bool = False) -> Setup:
     from jaxcrn._fitting.likelihood.total import Likelihood
 
     method, wrt = request.method, request.wrt
-    max_states = method.max_states if isinstance(method, Exact) else choice.MAX_STATES
+    max_states = method.max_states if isinstance(method, Exact) else MAX_STATES
     data, space, notes = _chosen(request, parameters.blocked(request.data, 1, wrt is None))
     likelihood = Likelihood(data, space.names, max_states)
     if rigid := [name for name in space.names if name in likelihood.rigid]:

@@ -6,8 +6,6 @@ from jaxcrn._fitting import parameters
 from jaxcrn._fitting.likelihood.total import Likelihood
 from jaxcrn._sampling.allowance import WORK_IN_A_SECOND
 
-MAX_STATES = 400_000
-
 # The work that `auto` allows the first value and gradient. A fit takes some tens of those. The
 # moments of a followed system tell little, so its likelihood is worth more.
 _AFFORDABLE = {"cells": 6 * WORK_IN_A_SECOND, "paths": 30 * WORK_IN_A_SECOND}

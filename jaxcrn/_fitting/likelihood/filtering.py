@@ -70,6 +70,7 @@ class Filter(Part):
     ) -> None:
         super().__init__(experiment, names, max_states)
         self._counts = self.model.counts_in(self.values)
+        self._is_far = np.zeros(len(self.values), bool)
         self._roots = self._trees(starts)
         self._levels: list[list[list[_Node]]] = []
         nodes = self._roots
@@ -168,6 +169,12 @@ class Filter(Part):
             impossible=rows(chances[:, 0] == 0),
         )
 
+    def _look_further(self, rows: np.ndarray, theta: np.ndarray) -> None:
+        """The set of states is first made to cover such rows, which is too dear to do for all."""
+        if self._is_far[rows[0]]:
+            super()._look_further(rows[:1], theta)
+        self._is_far[rows] = True
+
     def _first_beliefs(self, theta: np.ndarray, jets: Jets) -> dict[_Node, _Belief]:
         """For the roots with counts. What events remember is as the model has it at time 0."""
         model = self.model
@@ -225,8 +232,11 @@ class Filter(Part):
             own = [n for n, node in enumerate(nodes) if (node.parent in beliefs) == has_belief]
             if not own:
                 continue
-            counts = self._counts[[nodes[n].rows[0] for n in own]]
-            onto = None if np.isnan(counts).all(axis=1).any() else counts[distinct_rows(counts)[0]]
+            rows = [nodes[n].rows[0] for n in own]
+            counts, is_far = self._counts[rows], self._is_far[rows]
+            onto = None if is_far.any() else counts[distinct_rows(counts)[0]]
+            if is_far.any():
+                self.model.projection.cover(counts[is_far])
             if not has_belief:
                 _, states, jet = solve(theta, times, jets.order, onto=onto).at(0)
                 yield own, [0] * len(own), states, jet[:, None]

@@ -15,13 +15,12 @@ from jaxcrn._data.table import Table
 from jaxcrn._errors import ModelError, ModelWarning, SimulationError, warn
 from jaxcrn._fitting import experiments, parameters
 from jaxcrn._fitting.experiments import Dataset
-from jaxcrn._fitting.likelihood.choice import MAX_STATES
 from jaxcrn._fitting.likelihood.jets import Jets
 from jaxcrn._fitting.likelihood.model import Model
 from jaxcrn._fitting.likelihood.outcomes import outcomes
 from jaxcrn._fitting.likelihood.snapshots import probabilities
 from jaxcrn._fitting.uncertainty import described, readable
-from jaxcrn._master.limits import Budget
+from jaxcrn._master.limits import MAX_STATES, Budget
 from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Steady
 from jaxcrn._model.values import real_array

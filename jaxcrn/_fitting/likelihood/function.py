@@ -20,9 +20,10 @@ from jaxcrn._errors import AccuracyWarning, Error, ModelError, ModelWarning, Sim
 from jaxcrn._fitting import experiments
 from jaxcrn._fitting.consistency import without_known_start
 from jaxcrn._fitting.experiments import DATA_DEFAULTS, DataOptions, Dataset
-from jaxcrn._fitting.likelihood.choice import MAX_STATES, undifferentiable
+from jaxcrn._fitting.likelihood.choice import undifferentiable
 from jaxcrn._fitting.likelihood.model import ImpossibleRowError
 from jaxcrn._fitting.likelihood.total import Likelihood
+from jaxcrn._master.limits import MAX_STATES
 from jaxcrn._model.network import Network
 from jaxcrn._verbs import arguments, selection
 

@@ -140,7 +140,8 @@ class Part(ABC):
         Exact counts are always covered. For other columns it is not known which states to cover.
         """
         model, emission, states = self.model, self.model.emission, self.classes.states
-        if self._is_counted or model.floor <= LEAST_PROBABILITY:
+        is_covered = self._is_counted and not model.dynamics.resets  # as an event may jump there
+        if is_covered or model.floor <= LEAST_PROBABILITY:
             raise self.impossible(rows)
         model.floor = max(model.floor**2, LEAST_PROBABILITY)
         row = rows[np.argmax(np.nansum(self.values[rows], axis=1))]
