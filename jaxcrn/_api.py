@@ -12,6 +12,8 @@ from jaxcrn._estimators.likelihood_ratio import LikelihoodRatio as LikelihoodRat
 from jaxcrn._estimators.poisson_path import PoissonPath as PoissonPath
 from jaxcrn._estimators.tree import Tree as Tree
 from jaxcrn._fitting.fit import fit as fit
+from jaxcrn._fitting.likelihood.fisher import fisher as fisher
+from jaxcrn._fitting.likelihood.function import log_likelihood as log_likelihood
 from jaxcrn._formats.load import load as load
 from jaxcrn._model.event import Event as Event
 from jaxcrn._model.network import Network as Network
@@ -20,8 +22,10 @@ from jaxcrn._model.series import Series as Series
 from jaxcrn._model.steady import Steady as Steady
 from jaxcrn._results.estimate import Estimate as Estimate
 from jaxcrn._results.fit import Fit as Fit
+from jaxcrn._results.information import FisherInformation as FisherInformation
 from jaxcrn._results.paths import Firings as Firings
 from jaxcrn._results.paths import Paths as Paths
+from jaxcrn._results.profile import Profile as Profile
 from jaxcrn._verbs.estimate import gradient as gradient
 from jaxcrn._verbs.estimate import hessian as hessian
 from jaxcrn._verbs.estimate import mean as mean
