@@ -7,6 +7,7 @@ the rows independent. Where either is seen to fail, it is widened to Huber's san
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from jaxcrn._fitting.likelihood.ascent import Surface
 from jaxcrn._fitting.likelihood.snapshots import Snapshots
@@ -102,8 +103,6 @@ def _distance(values: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> flo
 
 def _of_paths(surface: Surface, here: Evaluation) -> Misfit:
     """By White's information matrix test: the scores' variance should equal the curvature."""
-    from scipy.stats import chi2
-
     units = surface.likelihood.units
     if here.underflows:
         is_poor = here.underflows > 0.1 * units
@@ -118,7 +117,7 @@ def _of_paths(surface: Surface, here: Evaluation) -> Misfit:
         return Misfit(f"the model fits poorly. {TRY_AGAIN}", True) if is_poor else Misfit()
     ratio = np.trace(root.T @ here.information @ root) / root.shape[1]
     freedom = min(units / 2, 20)  # as scores have heavier tails than normal draws
-    if chi2.sf(ratio * freedom, freedom) > _CHANCE:
+    if chdtrc(freedom, ratio * freedom) > _CHANCE:
         return Misfit()
     how = f"the data scatter {np.sqrt(ratio):.2g} times as much as it predicts"
     if ratio > _POOR_SCATTER:

@@ -51,6 +51,7 @@ class Likelihood:
         self.data = data
         self.names = list(names)
         self.max_states = max_states
+        self._last: tuple[Any, Evaluation] | None = None
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -95,6 +96,9 @@ class Likelihood:
         wanted: float = -np.inf,
     ) -> Evaluation:
         """A value that is sure to be less than the one `wanted` is not made precise."""
+        request = values.tobytes(), order, has_scores
+        if self._last and self._last[0] == request:
+            return self._last[1]
         budget = Budget(most_work)
         found: dict[Part, Terms] = {}
         pending = self.parts
@@ -106,9 +110,10 @@ class Likelihood:
                     found[part] = part.terms(part.model.theta(values), own, has_scores)
                 is_possible = not any(len(terms.impossible) for terms in found.values())
                 if is_possible and sum(x.jet[0] + x.doubt for x in found.values()) < wanted:
-                    break
+                    return self._summed(found, order, budget.spent)
                 pending = [x for x in pending if x.adapt(found[x], x.model.theta(values))]
-        return self._summed(found, order, budget.spent)
+        self._last = request, self._summed(found, order, budget.spent)
+        return self._last[1]
 
     def _summed(self, found: dict[Part, Terms], order: int, work: float) -> Evaluation:
         size = len(self.names)

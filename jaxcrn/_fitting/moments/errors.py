@@ -42,7 +42,7 @@ def assess(local: Local, leftover: np.ndarray, is_at_rest: bool) -> Uncertainty:
 
 def _misfit(local: Local, scatter: float, spare: int) -> str | None:
     """A note if the fit is further from the data than their noise allows."""
-    from scipy.stats import chi2
+    from scipy.special import chdtrc
 
     noise = local.objective.noise
     residuals = local.residuals
@@ -53,7 +53,8 @@ def _misfit(local: Local, scatter: float, spare: int) -> str | None:
         return "the targets cannot all be met: these values come closest" if missed else None
     # Residuals that move together count as fewer, larger ones (Satterthwaite's approximation).
     size = max(np.sum(noise**2) / np.trace(noise), 1)
-    if spare > 0 and chi2.sf((scatter - 6 * residuals.loss_error) / size, spare / size) < 1e-5:
+    excess = max(scatter - 6 * residuals.loss_error, 0)
+    if spare > 0 and chdtrc(spare / size, excess / size) < 1e-5:
         return (
             f"the model fits poorly (χ² = {scatter:.3g} on {spare} degrees of freedom). {TRY_AGAIN}"
         )
