@@ -10,6 +10,8 @@ NAMES = (
     "scaling",
     "accuracy",
     "published",
+    "master",
+    "steady",
     "correctness",
     "coverage",
     "agreement",

@@ -17,6 +17,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Distribution",
     "Error",
     "Estimate",
     "Event",
@@ -38,6 +39,7 @@ __all__ = [
     "SimulationError",
     "Steady",
     "Tree",
+    "distribution",
     "expectation",
     "fisher",
     "fit",

@@ -87,6 +87,7 @@ class Projection:
         self._space = Space(len(dynamics.state), max_states, self.budget)
         self._is_clocked = np.isin(np.arange(len(dynamics.state)), list(self.model.clocked))
         self._uncovered = np.zeros((0, len(dynamics.species)))
+        self._nearest, self._failures = (np.inf, np.inf), 0  # of the search for those
 
     def __len__(self) -> int:
         return len(self._space)
@@ -110,7 +111,7 @@ class Projection:
             drift = Drift(self.model, self.state * self._is_clocked, theta, 0.0)
             space.grow(drift, seeds, np.full(len(seeds), 20.0), room, np.inf)
 
-    def when_larger_than(self, size: int, action: Callable[[], None]) -> None:
+    def when_larger_than(self, size: float, action: Callable[[], None]) -> None:
         """Calls the action once, as the set grows past this size. It may raise, or `seed`."""
         self._space.alarm = size, action
 
@@ -264,9 +265,6 @@ class Projection:
         if is_new.any():
             space.grow(drift, edge[is_new], credit[is_new], 50 + len(space) / 2, None)
         return True
-
-    _nearest: tuple[float, float] = (np.inf, np.inf)
-    _failures = 0
 
 
 def _unmatched(counts: np.ndarray, states: np.ndarray) -> np.ndarray:
