@@ -54,7 +54,7 @@ def distributions(histograms: Sequence[Histogram]) -> Figure:
 def _histogram(panel: Any, histogram: Histogram) -> None:
     values, counts = histogram.values, histogram.counts
     predicted = histogram.predicted[np.isfinite(histogram.predicted)]
-    ends = [*_quantiles(values, counts, [0.002, 0.998]), *np.quantile(predicted, [0.002, 0.998])]
+    ends = [*_quantiles(values, counts, [0.005, 0.995]), *np.quantile(predicted, [0.005, 0.995])]
     low, high = min(ends), max(ends)
     bars = int(np.clip(2 * np.sqrt(counts.sum()), 10, _MOST_BARS))
     if np.all(values % 1 == 0) and np.all(predicted % 1 == 0):

@@ -8,7 +8,7 @@ from jaxcrn._sampling.allowance import WORK_IN_A_SECOND
 
 # The work that `auto` allows the first value and gradient. A fit takes some tens of those. The
 # moments of a followed system tell little, so its likelihood is worth more.
-_AFFORDABLE = {"cells": 6 * WORK_IN_A_SECOND, "paths": 30 * WORK_IN_A_SECOND}
+_AFFORDABLE = {"cells": 10 * WORK_IN_A_SECOND, "paths": 30 * WORK_IN_A_SECOND}
 
 
 def undifferentiable(likelihood: Likelihood, minds_ties: bool = False) -> dict[str, str]:

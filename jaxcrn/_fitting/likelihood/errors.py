@@ -57,6 +57,11 @@ def assess(surface: Surface, point: np.ndarray, here: Evaluation, is_at_rest: bo
         root = root @ turn * np.sqrt(np.maximum(ratios, 1))
     covariance = root @ root.T
     loose = readable(directions[:, sizes < 1].T)
+    if len(loose) and not loose.any(axis=0).all():
+        notes.append(
+            "the other errors describe only this maximum, and with such flat directions there may "
+            "be more. Check those that matter with a profile, and with starts=."
+        )
     return Uncertainty(covariance, 0 * covariance, loose, found.note, found.is_poor, notes)
 
 
