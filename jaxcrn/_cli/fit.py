@@ -20,8 +20,10 @@ _PASSED_ON = (
 
 
 def fit_flags(parser: ArgumentParser) -> None:
+    parser.usage = f"{parser.usage}\n       %(prog)s FILE.toml [options]"
     table = "a CSV or .xlsx table, with a time column or a column for each time"
-    parser.add_argument("data", metavar="DATA", nargs="?", help=table)
+    # With nargs="?", it could not come after a flag.
+    parser.add_argument("data", metavar="DATA", help=table).required = False
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add = Flags(parser, "what to fit").add
     add("--wrt A,B", "the parameters to fit (default: all)", action="append")

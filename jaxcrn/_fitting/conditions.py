@@ -14,7 +14,7 @@ from jaxcrn._symbolic.expression import ONE, Expr, add, multiply, substitute, su
 from jaxcrn._symbolic.parser import NAME, as_expr
 from jaxcrn._verbs import arguments
 
-NEW_PARAMETER = "If it is a new parameter, give it a starting value in parameters=."
+NEW_PARAMETER = "If it is a new parameter, give it a starting value in parameters= (or --set)."
 
 _IS_BEFORE = "before time 0"
 
