@@ -17,6 +17,7 @@ NAMES = (
     "agreement",
     "recovery",
     "fitting",
+    "measured",
 )
 
 

@@ -1,18 +1,19 @@
 """Carries out a parsed command."""
 
 import json
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxcrn
-from jaxcrn._cli import cache
+from jaxcrn._cli import cache, fit, flags
+from jaxcrn._cli.flags import assignments, items
 from jaxcrn._cli.parser import Status
 from jaxcrn._errors import Interrupted, ModelError, unknown_name
 from jaxcrn._files import check_writable, replacing
@@ -30,15 +31,24 @@ _MOST_POINTS = 10**7
 
 def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
     """`in_flags` rewords advice for the command line."""
+    if options.command == "fit":
+        fit.complete(options)
     picture = _picture(options)
     _check_distinct_files(options)
-    network = _with_settings(_load(options), options.set)
+    network = _load(options)
+    if options.command not in ("fit", "fisher"):  # whose settings may bring in new parameters
+        network = _with_settings(network, options.set)
     if options.command == "info":
         _show_model(network, options.json, in_flags)
         return Status.DONE
 
     cache.enable()
-    compute = {"simulate": _simulate, "fit": _fit}.get(options.command, _estimate)
+    commands: dict[str, Callable[[Network, Namespace], Any]] = {
+        "simulate": _simulate,
+        "fit": partial(fit.run_fit, in_flags=in_flags),
+        "fisher": fit.run_fisher,
+    }
+    compute = commands.get(options.command, _estimate)
     status = Status.DONE
     try:
         result = compute(network, options)
@@ -59,7 +69,7 @@ def _load(options: Namespace) -> Network:
     return jaxcrn.load(
         options.model,
         options.system_size,
-        fixed=_items(options.fixed or []),
+        fixed=items(options.fixed or []),
         combinatorial=options.combinatorial,
         per_volume=options.per_volume,
     )
@@ -109,50 +119,10 @@ def _fields(result: Any, options: Namespace) -> dict[str, Any]:
     return result.to_dict()
 
 
-def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    """The flags that were set, so that the verbs' own defaults apply to the rest."""
-    values = {name: vars(options).get(name) for name in (*names, "seed", "progress", "max_steps")}
-    if values.get("wrt"):
-        values["wrt"] = _items(options.wrt)
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _items(texts: list[str]) -> list[str]:
-    """Of a flag that may be repeated, and may hold a list each time."""
-    return [item for text in texts for item in _split(text)]
-
-
-def _split(text: str) -> list[str]:
-    """At the commas that are outside brackets and quotes."""
-    parts = [""]
-    depth = 0
-    for token in re.findall(r"`[^`]*`|.", text, re.S):
-        depth += (token in "([") - (token in ")]")
-        if token == "," and not depth:
-            parts.append("")
-        else:
-            parts[-1] += token
-    return [part.strip() for part in parts]
-
-
-def _assignments(flag: str, texts: list[str]) -> dict[str, Any]:
-    """Each value is a number, or else the text of a formula."""
-    values: dict[str, Any] = {}
-    for setting in _items(texts):
-        found = re.fullmatch(r"(.+?)\s*(?<![<>=!])=(?!=)\s*(\S.*)", setting, re.S)
-        if not found:
-            raise ModelError(f"{flag} takes NAME=VALUE, as in k=0.5, not '{setting}'")
-        try:
-            values[found[1]] = float(found[2])
-        except ValueError:
-            values[found[1]] = found[2]
-    return values
-
-
 def _with_settings(network: Network, settings: list[str]) -> Network:
     species: dict[str, Any] = {}
     parameters: dict[str, Any] = {}
-    for name, value in _assignments("--set", settings).items():
+    for name, value in assignments("--set", settings).items():
         known = [*network.parameters, *network.species, *network.rules]
         if name not in known:
             network._provenance.check_not_constant(name)
@@ -163,10 +133,10 @@ def _with_settings(network: Network, settings: list[str]) -> Network:
 
 def _started(network: Network, options: Namespace) -> tuple[Network, Any]:
     """The network with the counts of --start, and what to pass as `start=`."""
-    items = _items(options.start)
-    counts = _assignments("--start", [item for item in items if item != "steady"])
-    is_steady = "steady" in items or options.steady
-    start = jaxcrn.Steady(_assignments("--steady", options.steady)) if is_steady else None
+    starts = items(options.start)
+    counts = assignments("--start", [item for item in starts if item != "steady"])
+    is_steady = "steady" in starts or options.steady
+    start = jaxcrn.Steady(assignments("--steady", options.steady)) if is_steady else None
     return network.replace(species=counts), start
 
 
@@ -181,28 +151,12 @@ def _simulate(network: Network, options: Namespace) -> Any:
         if points > 1:  # dividing last gives 0.3, where linspace gives 0.30000000000000004
             times = times[0] * np.arange(points) / (points - 1)
     network, start = _started(network, options)
-    given = _given(options, "samples", "output", "precision", "until")
+    given = flags.given(options, "samples", "output", "precision", "until")
     return jaxcrn.simulate(network, times, start=start, **given)
 
 
 def _estimate(network: Network, options: Namespace) -> Any:
-    observable, time = (x[0] if len(x) == 1 else x for x in (_items(options.observe), options.time))
+    observable, time = (x[0] if len(x) == 1 else x for x in (items(options.observe), options.time))
     network, start = _started(network, options)
-    given = _given(options, *DEFAULTS) | {"start": start}
+    given = flags.given(options, *DEFAULTS) | {"start": start}
     return getattr(jaxcrn, options.command)(network, observable, time, **given)
-
-
-def _fit(network: Network, options: Namespace) -> Any:
-    bounds = dict(map(_bound, _items(options.bounds)))
-    of_table = "decimal", "encoding", "sheet"
-    given = _given(options, "wrt", "method", "timeout", "max_iterations", *of_table)
-    return jaxcrn.fit(network, options.data, bounds=bounds, **given)
-
-
-def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
-    name, _, ends = text.rpartition("=")
-    try:
-        low, high = (float(end) if end.strip() else None for end in ends.split(":"))
-    except ValueError:
-        raise ModelError(f"--bounds takes NAME=LOW:HIGH, as in k=0.1:10, not '{text}'") from None
-    return name.strip(), (low, high)

@@ -5,10 +5,22 @@ import difflib
 import re
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import Any, ClassVar, NoReturn
+from typing import NoReturn
 
 from jaxcrn import __version__
-from jaxcrn._estimators.registry import METHODS
+from jaxcrn._cli import fit
+from jaxcrn._cli.flags import (
+    KNOWN,
+    Flags,
+    count,
+    methods,
+    model_flags,
+    number,
+    numbers,
+    output_flags,
+    run_flags,
+    start_flags,
+)
 from jaxcrn._text import listing
 
 _EXAMPLES = {
@@ -19,6 +31,7 @@ _EXAMPLES = {
     "gradient": "jaxcrn gradient gene --observe P --time 30 --scale log",
     "hessian": "jaxcrn hessian model.xml --observe P --time 30 --wrt km,gm",
     "fit": "jaxcrn fit model.xml counts.csv --wrt km,gm",
+    "fisher": "jaxcrn fisher gene --observe M --time 2,10 --cells 100 --wrt km,gm",
 }
 
 
@@ -34,11 +47,9 @@ class Status(IntEnum):
 class Parser(argparse.ArgumentParser):
     """Answers a mistake in two lines, in place of the whole usage."""
 
-    flags: ClassVar[set[str]] = set()  # of every command
-
     def error(self, message: str) -> NoReturn:
         if found := re.match(r"unrecognized arguments: ([^\s=]+)", message):
-            message += _suggestion(found[1], self.flags)
+            message += _suggestion(found[1], KNOWN)
         elif found := re.match(r"argument COMMAND: invalid choice: '(.*?)'", message):
             advice = _suggestion(found[1], _EXAMPLES) or f". Choose from {listing(_EXAMPLES)}."
             message = f"unknown command '{found[1]}'{advice}"
@@ -49,7 +60,7 @@ class Parser(argparse.ArgumentParser):
 
         def reworded(found: re.Match[str]) -> str:
             flag = "--" + found[1].replace("_", "-")
-            return f"{flag} {found[2] or ''}".strip() if flag in self.flags else found[0]
+            return f"{flag} {found[2] or ''}".strip() if flag in KNOWN else found[0]
 
         message = re.sub(r"\b\w+=(?:True)? \(or (--[\w-]+)\)", r"\1", message)
         return re.sub(r"\b(\w+)=(?:'([\w.-]+)'|(?![\w'\[{]))", reworded, message)
@@ -58,35 +69,6 @@ class Parser(argparse.ArgumentParser):
 def _suggestion(word: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, sorted(known), n=1, cutoff=0.7)
     return f". Did you mean {close[0]}?" if close and close[0] != word else ""
-
-
-class _Flags:
-    """A titled group in a command's help."""
-
-    def __init__(self, parser: argparse.ArgumentParser, title: str) -> None:
-        self._group = parser.add_argument_group(title)
-
-    def add(self, usage: str, purpose: str, **settings: Any) -> None:
-        """`usage` is the flag, and then what stands for its value."""
-        flag, _, metavar = usage.partition(" ")
-        Parser.flags.add(flag)
-        if metavar:
-            settings["metavar"] = metavar
-        self._group.add_argument(flag, help=purpose, **settings)
-
-
-# A value that does not convert is reported under the name of its type, so these have plain ones.
-def number(text: str) -> float:
-    return float(text)
-
-
-def count(text: str) -> float:
-    """Takes 1e6 too. The verbs check that it is whole."""
-    return int(text) if text.isdecimal() else float(text)
-
-
-def numbers(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
 
 
 def build_parser() -> Parser:
@@ -124,17 +106,18 @@ def build_parser() -> Parser:
     _estimate(command("mean", "estimate an expected value", observed), derivatives=False)
     _estimate(command("gradient", "estimate the gradient of an expected value", observed))
     _estimate(command("hessian", "estimate the Hessian of an expected value", observed))
-    _fit(command("fit", "fit parameters to measured means or single cells", "DATA"))
+    fit.fit_flags(command("fit", "fit parameters to means, single cells or paths", "DATA"))
+    fit.fisher_flags(command("fisher", "say what a planned experiment can determine", observed))
     return parser
 
 
 def _info(parser: argparse.ArgumentParser) -> None:
-    _model_flags(parser)
-    _output_flags(parser, plots=False)
+    model_flags(parser)
+    output_flags(parser, plots=False)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
-    add = _Flags(parser, "what to simulate").add
+    add = Flags(parser, "what to simulate").add
     add(
         "--time T",
         "the end, or a list such as 1,2,5; inf is the steady state",
@@ -144,14 +127,14 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--points N", "evenly spaced times from 0 to the end (default: 101)", type=count)
     add("--samples N", "how many paths (default: 1)", type=count)
     add("--until CONDITION", "stop each path when this first holds, such as 'I == 0'")
-    _start_flags(parser)
-    _model_flags(parser)
-    _run_flags(parser)
-    _output_flags(parser).add("--output FILE", "stream the paths to a .csv, .npz or .nc file")
+    start_flags(parser)
+    model_flags(parser)
+    run_flags(parser)
+    output_flags(parser).add("--output FILE", "stream the paths to a .csv, .npz or .nc file")
 
 
 def _distribution(parser: argparse.ArgumentParser) -> None:
-    add = _Flags(parser, "what to find").add
+    add = Flags(parser, "what to find").add
     add(
         "--observe FORMULA",
         "a species, two as in M,P, or a formula with whole values",
@@ -164,16 +147,16 @@ def _distribution(parser: argparse.ArgumentParser) -> None:
         type=numbers,
         required=True,
     )
-    _start_flags(parser)
-    _model_flags(parser)
-    add = _run_flags(parser, precision=False).add
+    start_flags(parser)
+    model_flags(parser)
+    add = run_flags(parser, precision=False).add
     add("--method M", "auto (default), exact for the master equation, or simulate")
     add("--samples N", "simulate this many paths (default: up to 100,000)", type=count)
-    _output_flags(parser)
+    output_flags(parser)
 
 
 def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None:
-    add = _Flags(parser, "what to estimate").add
+    add = Flags(parser, "what to estimate").add
     add(
         "--observe FORMULA",
         "such as P, 'P > 100' or 'first(I == 0)'; may be repeated",
@@ -189,7 +172,7 @@ def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None
     if derivatives:
         add("--wrt A,B", "the parameters to differentiate in (default: all)", action="append")
         add("--scale S", "linear (default), or log for derivatives in log parameters")
-    add = _Flags(parser, "when to stop").add
+    add = Flags(parser, "when to stop").add
     add("--rtol R", "the relative error to reach (default: 0.01)", type=number)
     add("--atol A", "an absolute error that will also do", type=number)
     add("--samples N", "exactly this many, in place of a tolerance", type=count)
@@ -198,76 +181,9 @@ def _estimate(parser: argparse.ArgumentParser, derivatives: bool = True) -> None
         "stop with what there is (default: 60, or 120 for a Hessian)",
         type=number,
     )
-    _start_flags(parser)
-    _model_flags(parser)
-    add = _run_flags(parser).add
-    add("--method M", _methods())
+    start_flags(parser)
+    model_flags(parser)
+    add = run_flags(parser).add
+    add("--method M", methods())
     add("--checkpoint FILE", "save to this file as it goes, and resume from it")
-    _output_flags(parser)
-
-
-def _fit(parser: argparse.ArgumentParser) -> None:
-    table = "a CSV or .xlsx table, with a time column and one for each species"
-    parser.add_argument("data", metavar="DATA", help=table)
-    add = _Flags(parser, "what to fit").add
-    add("--wrt A,B", "the parameters to fit (default: all)", action="append")
-    add("--bounds NAME=LOW:HIGH", "either end may be left out", action="append", default=[])
-    add = _Flags(parser, "when to stop").add
-    add("--max-iterations N", "the most steps of the search (default: 40)", type=count)
-    add("--timeout SECONDS", "stop with what there is (default: never)", type=number)
-    add = _Flags(parser, "the table").add
-    add("--decimal MARK", "'.' or ',', for numbers that read both ways")
-    add("--encoding NAME", "of a text file, such as cp1251")
-    add("--sheet NAME", "of a workbook with several tables")
-    _model_flags(parser)
-    _run_flags(parser, precision=False).add("--method M", _methods())
-    _output_flags(parser)
-
-
-def _methods() -> str:
-    return f"auto (default), {listing(sorted(METHODS))}"
-
-
-def _start_flags(parser: argparse.ArgumentParser) -> None:
-    add = _Flags(parser, "the start").add
-    add("--start S", "steady, or counts such as M=3,P=0", action="append", default=[])
-    add(
-        "--steady NAME=VALUE",
-        "start from the steady state that has this value until time 0",
-        action="append",
-        default=[],
-    )
-
-
-def _model_flags(parser: argparse.ArgumentParser) -> None:
-    add = _Flags(parser, "the model").add
-    add(
-        "--set NAME=VALUE",
-        "a parameter or a starting count: a number, a formula or a draw",
-        action="append",
-        default=[],
-    )
-    add("--system-size N", "molecules in one unit of amount, for concentrations", type=number)
-    add("--fixed A,B", "species to hold at their starting counts", action="append")
-    switch = argparse.BooleanOptionalAction
-    add("--combinatorial", "read k*X^n, for n of X, as k*X*(X - 1)*...", action=switch)
-    add("--per-volume", "multiply laws by the compartment that they omit", action=switch)
-
-
-def _run_flags(parser: argparse.ArgumentParser, precision: bool = True) -> _Flags:
-    flags = _Flags(parser, "how to run")
-    flags.add("--seed N", "repeats a run (default: a fresh one, which is printed)", type=int)
-    flags.add("--max-steps N", "the most steps in one path (default: 1e8)", type=count)
-    if precision:
-        flags.add("--precision P", "double (default), or single for accelerators")
-    return flags
-
-
-def _output_flags(parser: argparse.ArgumentParser, plots: bool = True) -> _Flags:
-    flags = _Flags(parser, "output")
-    flags.add("--json", "print the result as JSON", action="store_true")
-    if plots:
-        switch = argparse.BooleanOptionalAction
-        flags.add("--progress", "show a bar (default: in a terminal)", action=switch)
-        flags.add("--plot FILE", "save a picture, such as result.png")
-    return flags
+    output_flags(parser)
