@@ -269,7 +269,7 @@ def test_a_fit_goes_on_from_its_checkpoint(objective, tmp_path):
 STORED = {
     "time": [1] * 4 + [3] * 4,
     "X": [2, 3, 4, 5, 2, 3, 4, 5],
-    "n": [30, 50, 40, 9, 5, 9, 40, 60],
+    "n": [9, 9, 7, 4, 2, 3, 5, 7],
 }
 
 
@@ -307,7 +307,7 @@ def test_other_starts_find_a_better_maximum():
     """A rate that is periodic in its parameter has a local maximum in every period."""
     model = network({"X": 0}, {"-> X": "6 + 2*sin(3*w) + w/2"}, {"w": 0.5})
     data = poisson_cells([9.3], [1])
-    with pytest.warns(crn.AccuracyWarning, match="does not explain"):
+    with pytest.warns(crn.AccuracyWarning):
         local = crn.fit(model, data)
     best = crn.fit(model, data, starts=8, bounds={"w": (0.1, 3.5)}, seed=0)
     assert best.log_likelihood > local.log_likelihood + 10

@@ -205,14 +205,28 @@ def of_data(
         with located(f"in the condition '{label}'") if label else nullcontext(), _advising():
             model = variants.variant(shared, {**condition, **settings}, start)
             experiments.append(Experiment(label, *model, columns_of(model.network, observe), own))
-    is_repeated = any(len(e.times) < len(e.table.times) for e in experiments)
-    rows = rows or ("cells" if is_repeated or schema.count is not None else "means")
+    rows = rows or ("cells" if schema.count is not None else _kind_of_rows(experiments))
     if rows != "means" and table.errors:
         raise ModelError(
             f"the rows are taken for {rows}, which have no _se columns, but {quoted(table.errors)} "
             "has one. If they are means, give rows='means'."
         )
     return Dataset(shared, tuple(experiments), rows)
+
+
+def _kind_of_rows(experiments: list[Experiment]) -> str:
+    """Cells if times have several rows. One repeated time among means may be a slip, though."""
+    groups = (zip(*np.unique(x.table.times, return_counts=True), strict=True) for x in experiments)
+    sizes = [(time, size) for group in groups for time, size in group]
+    lone = [time for time, size in sizes if size == 1 and time > 0]
+    if all(size == 1 for _, size in sizes):
+        return "means"
+    if lone and 2 * len(lone) >= sum(time > 0 for time, _ in sizes):
+        raise ModelError(
+            f"the data have one value at time {lone[0]:g}, and several at others. Say whether the "
+            "rows are cells, means or paths, with rows=."
+        )
+    return "cells"
 
 
 def of_targets(network: Any, targets: Any, options: DataOptions) -> Dataset:

@@ -118,8 +118,8 @@ def _by_moments(request: Request) -> Setup:
 
 def _by_likelihood(request: Request, is_optional: bool = False) -> Setup:
     # SciPy's sparse solvers take a while to import, and the moments do not need them.
-    from jaxcrn._fitting.likelihood import choice
     from jaxcrn._fitting.likelihood.ascent import Surface
+    from jaxcrn._fitting.likelihood.choice import AFFORDABLE
     from jaxcrn._fitting.likelihood.search import LikelihoodSearch
     from jaxcrn._fitting.likelihood.total import Likelihood
 
@@ -132,12 +132,10 @@ def _by_likelihood(request: Request, is_optional: bool = False) -> Setup:
             f"'{rigid[0]}' {likelihood.rigid[rigid[0]]}, so the likelihood has no derivative in "
             "it. Add noise to that column's formula, or leave the parameter out of wrt."
         )
-    if is_optional and not isinstance(method, Exact):
-        choice.check_affordable(likelihood, space.values(space.start))
-    elif is_optional:
-        likelihood(space.values(space.start), 1)
-    rescue = partial(_closer_by_moments, request, data, space)
     surface = Surface(likelihood, space)
+    if is_optional:
+        surface.first(space.start, np.inf if isinstance(method, Exact) else AFFORDABLE[data.rows])
+    rescue = partial(_closer_by_moments, request, data, space)
     new_search = partial(LikelihoodSearch, surface, rescue, request.optimizer, request.seed)
     iterations = 1000 if is_optax(request.optimizer) else _LIKELIHOOD_ITERATIONS
     return Setup("likelihood", data, space, new_search, iterations, notes)

@@ -6,10 +6,12 @@ or close to the maximum, the exact Hessian takes its place.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from jaxcrn._errors import Error
+from jaxcrn._fitting.likelihood.model import ImpossibleRowError
 from jaxcrn._fitting.likelihood.steps import best_step
 from jaxcrn._fitting.likelihood.total import Evaluation, Likelihood
 from jaxcrn._fitting.search import STUCK
@@ -21,9 +23,12 @@ TOLERANCE = 0.005  # of the log-likelihood, which is 0.1 standard errors
 
 _UNITS_TO_SCORE = 20  # observations for each parameter
 _NEAR = 0.5  # a gain below which Newton's method takes over
+_MOST_SETBACKS = 2  # likewise: full steps of scoring whose gain was far from its forecast
 _LEAST_RADIUS = 1e-5
 _AT_A_CORNER = 3e-3  # a radius below which times are held still
 _DEAREST_TRIAL = 12  # times the work of the present point
+_OTHER_TIMES = (-0.3, 0.3, -0.8, 0.8, -1.6, 1.6, -4.0)  # shifts of their coordinates
+_ANCHOR = 0.25  # curvature, as of a standard error of 2
 
 
 class Surface:
@@ -46,6 +51,21 @@ class Surface:
             information=found.information * scale,
             spread=found.spread * scale,
         )
+
+    def first(self, start: np.ndarray, most_work: float = np.inf) -> tuple[np.ndarray, Evaluation]:
+        """The start, and its evaluation.
+
+        A switch or a dose that starts too late or too early may make some rows impossible. Those
+        times are then moved until none is.
+        """
+        try:
+            return start, self(start, 1, most_work=most_work)
+        except ImpossibleRowError:
+            for shift in _OTHER_TIMES if self.moves_a_time.any() else ():
+                point = self.space.moved(start, shift * self.moves_a_time)
+                with suppress(ImpossibleRowError):
+                    return point, self(point, 1, most_work=most_work)
+            raise
 
     def tried(self, point: np.ndarray, order: int, rival: Evaluation) -> Evaluation | None:
         """None if the model breaks down there, or needs far more states than at the rival point."""
@@ -88,8 +108,9 @@ class Ascent:
         while True:
             if self._is_exact and len(self.here.orders) < 3:
                 self.here = self._surface(self.point, 2)
-            _, gain = self._step(LONGEST_STEP)
-            if not self._is_exact and (self._setbacks > 2 or (ends_exactly and gain < _NEAR)):
+            # Where each step is dear, the last crumbs along a flat direction are not worth having.
+            _, gain = self._step(LONGEST_STEP, _ANCHOR * (self.here.work > WORK_IN_A_SECOND))
+            if not self._is_exact and (self._setbacks >= _MOST_SETBACKS or (ends_exactly and gain < _NEAR)):
                 self._is_exact, self._radius = True, max(self._radius, 0.1)
             elif gain < TOLERANCE:
                 if not self.cornered.any() or self.here.value < self._cornered_at + TOLERANCE:
@@ -105,7 +126,7 @@ class Ascent:
             elif self._radius < _LEAST_RADIUS:
                 if self._is_exact:
                     return STUCK
-                self._setbacks = 3
+                self._setbacks = _MOST_SETBACKS
 
     def polish(self) -> None:
         """Takes the last small steps of Newton's method, in the directions that the data fix."""
@@ -136,11 +157,11 @@ class Ascent:
         found = self._surface.tried(trial, 0 if self._is_exact else 1, self.here)
         share = (found.value - self.here.value) / promised if found and promised > 0 else -1
         length = float(np.linalg.norm(step))
+        self._setbacks += not 0.3 < share < 1.7 and length < max(0.9 * self._radius, 0.1)
         if share < 0.25:
             self._radius = length / (4 if share < -1 else 2)
         elif share > 0.6:
             self._radius = min(max(self._radius, 2 * length), 2 * LONGEST_STEP)
-        self._setbacks = self._setbacks + 1 if share < 0.25 and length < 0.1 else 0
         if not found or share <= 0:
             return False
         self.point, self.here = trial, found

@@ -1,14 +1,12 @@
 """Decides whether a fit can have the likelihood, and in which parameters it has derivatives."""
 
-import numpy as np
-
 from jaxcrn._fitting import parameters
 from jaxcrn._fitting.likelihood.total import Likelihood
 from jaxcrn._sampling.allowance import WORK_IN_A_SECOND
 
 # The work that `auto` allows the first value and gradient. A fit takes some tens of those. The
 # moments of a followed system tell little, so its likelihood is worth more.
-_AFFORDABLE = {"cells": 10 * WORK_IN_A_SECOND, "paths": 30 * WORK_IN_A_SECOND}
+AFFORDABLE = {"cells": 10 * WORK_IN_A_SECOND, "paths": 30 * WORK_IN_A_SECOND}
 
 
 def undifferentiable(likelihood: Likelihood, minds_ties: bool = False) -> dict[str, str]:
@@ -18,8 +16,3 @@ def undifferentiable(likelihood: Likelihood, minds_ties: bool = False) -> dict[s
     only what forbids a first derivative counts.
     """
     return likelihood.rigid | parameters.blocked(likelihood.data, 1, minds_ties)
-
-
-def check_affordable(likelihood: Likelihood, values: np.ndarray) -> None:
-    """Raises the error that says why it is not."""
-    likelihood(values, 1, most_work=_AFFORDABLE[likelihood.data.rows])

@@ -60,7 +60,7 @@ class LikelihoodSearch(Search):
         return found._replace(notes=[*notes, *found.notes])
 
     def run(self) -> None:
-        self.here = self.surface(self.point, 1)
+        self.point, self.here = self.surface.first(self.point)
         if self.here.underflows > _LOST_SHARE * self.surface.likelihood.units:
             self._record(self.merit)
             if not self.journal.reason_to_stop():
