@@ -268,8 +268,8 @@ def test_a_fit_goes_on_from_its_checkpoint(objective, tmp_path):
 
 STORED = {
     "time": [1] * 4 + [3] * 4,
-    "X": [2, 3, 4, 5, 2, 3, 4, 5],
-    "n": [9, 9, 7, 4, 2, 3, 5, 7],
+    "X": [1, 3, 4, 6, 3, 5, 7, 10],
+    "n": [9, 9, 7, 4, 5, 8, 8, 5],
 }
 
 

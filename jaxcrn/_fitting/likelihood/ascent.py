@@ -23,7 +23,8 @@ TOLERANCE = 0.005  # of the log-likelihood, which is 0.1 standard errors
 
 _UNITS_TO_SCORE = 20  # observations for each parameter
 _NEAR = 0.5  # a gain below which Newton's method takes over
-_MOST_SETBACKS = 2  # likewise: full steps of scoring whose gain was far from its forecast
+_MOST_SETBACKS = 2  # likewise: steps of scoring whose gain was far from its forecast
+_MODEST = 20  # a gain that any sound curvature should forecast
 _LEAST_RADIUS = 1e-5
 _AT_A_CORNER = 3e-3  # a radius below which times are held still
 _DEAREST_TRIAL = 12  # times the work of the present point
@@ -157,7 +158,8 @@ class Ascent:
         found = self._surface.tried(trial, 0 if self._is_exact else 1, self.here)
         share = (found.value - self.here.value) / promised if found and promised > 0 else -1
         length = float(np.linalg.norm(step))
-        self._setbacks += not 0.3 < share < 1.7 and length < max(0.9 * self._radius, 0.1)
+        is_modest = length < 0.9 * self._radius or promised < _MODEST
+        self._setbacks += is_modest and not 0.3 < share < 1.7
         if share < 0.25:
             self._radius = length / (4 if share < -1 else 2)
         elif share > 0.6:
