@@ -22,7 +22,7 @@ _SECONDS = 4.0  # for each estimator of the gradient
 def _optimizers() -> str:
     network = CASES["gene"].network
     options = {"parameters": recovery.far_start(network), "seed": 0, "progress": False}
-    fit = partial(crn.fit, network, recovery.snapshots("gene", 0), **options)
+    fit = partial(crn.fit, network, recovery.snapshots("gene", 0), objective="moments", **options)
     best = fit()
     _ = fit(optimizer=optax.adam(0.1), max_iterations=1)
 

@@ -1,4 +1,4 @@
-"""Whether `fit` recovers parameters from a start 3× off, on cells that rebop drew."""
+"""Whether a fit to moments recovers parameters from a start 3× off, on cells that rebop drew."""
 
 import warnings
 from collections import Counter
@@ -46,7 +46,7 @@ def snapshots(name: str, seed: int) -> dict[str, Any]:
 
 def _row(name: str) -> list[str]:
     truth = CASES[name].network
-    fit = partial(crn.fit, truth, parameters=far_start(truth), progress=False)
+    fit = partial(crn.fit, truth, parameters=far_start(truth), objective="moments", progress=False)
     fits = [fit(snapshots(name, seed), seed=seed) for seed in range(DATA_SETS)]
     intervals = [item for fit in fits for item in fit.intervals().items()]
     covered = [low <= truth.parameters[key] <= high for key, (low, high) in intervals]

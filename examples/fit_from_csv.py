@@ -1,4 +1,4 @@
-"""Recovers four rates of gene expression from a CSV file of single cells, by Newton's method."""
+"""Recovers four rates of gene expression from a CSV file of single cells, by their moments."""
 
 import pandas as pd
 
@@ -11,7 +11,8 @@ snapshots = [crn.simulate(gene, [time], 400, seed=time).to_pandas() for time in 
 pd.concat(snapshots).to_csv("cells.csv")
 
 guess = {"km": 6.0, "kp": 3.0, "gm": 0.75, "gp": 0.3}
-result = crn.fit(gene, "cells.csv", parameters=guess, seed=0)
+# By default it would maximise the likelihood, which gives narrower intervals and takes longer.
+result = crn.fit(gene, "cells.csv", objective="moments", parameters=guess, seed=0)
 print(result)
 print("The truth:", dict(gene.parameters))
 

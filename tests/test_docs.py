@@ -72,12 +72,19 @@ OUTCOMES = {
     "first_passage": lambda names: (
         abs(np.median(names["paths"].stopped) / names["waiting"].mean.value - 0.9) < 0.1
     ),
+    "posterior": lambda names: (
+        abs(names["draws"]["km"].std() / names["best"].stderr["km"] - 1) < 0.25
+    ),
     "cluster": lambda names: names["hessian"].samples == 100_000,
 }
+# `python -m benchmarks measured` runs the fit to yeast cells, whose data are not in the project.
+SCRIPTS = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "fit_yeast"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_an_example_does_what_it_says(script, tmp_path):
+    if script.stem == "posterior":
+        pytest.importorskip("numpyro")
     assert OUTCOMES[script.stem](runpy.run_path(str(script)))
     assert script.stem == "cluster" or (tmp_path / f"{script.stem}.png").exists()

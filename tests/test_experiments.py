@@ -17,6 +17,8 @@ from tests.helpers import BIRTH_DEATH, SAMPLES, assert_within, network, slow_but
 TIMES = np.array([0.5, 1, 2, 4])
 EMPTY = BIRTH_DEATH.replace({"X": 0})
 BOTH = slow_but(["likelihood", "moments"], "likelihood")
+# Of the samplers, `tree` compiles soonest.
+BY = {"likelihood": {"objective": "likelihood"}, "moments": {"method": "tree"}}
 
 
 def mean(time, b=4, d=0.5, start=0):
@@ -51,7 +53,7 @@ def test_conditions_share_some_parameters_and_not_others(objective):
     )
     changes = {"wild": {}, "mutant": {"b": "b_mutant"}, "drug": {"d": "fold*d", "X": "poisson(6)"}}
     fit = crn.fit(
-        EMPTY, data, conditions=changes, parameters={"fold": 1}, objective=objective, seed=0
+        EMPTY, data, conditions=changes, parameters={"fold": 1}, objective=objective, method="exact"
     )
     assert_recovers(fit, b=4, d=0.5, b_mutant=9, fold=3)
     assert fit.objective == objective
@@ -70,7 +72,8 @@ def test_a_dose_response_from_a_steady_start(objective):
     fit = crn.fit(model, stacked(*parts), start=start, objective=objective, seed=0)
     assert_recovers(fit, b=2, g=3, d=0.5)
     assert list(fit.conditions) == ["dose = 1", "dose = 2"]
-    assert fit.plot("time").axes[0].get_xticklabels()[-1].get_text() == "∞"
+    if objective == "moments":  # whose weights have already needed the same simulation
+        assert fit.plot("time").axes[0].get_xticklabels()[-1].get_text() == "∞"
 
 
 @pytest.mark.parametrize("objective", BOTH)
@@ -81,14 +84,14 @@ def test_the_noise_of_a_measurement_is_fitted(objective):
     data["spots"] = generator.binomial(data["X"], 0.6)
     observe = {"glow": "normal(a*X, s)", "spots": "binomial(X, q)"}
     start = {"a": 2, "s": 5, "q": 1}
-    fit = crn.fit(EMPTY, data, observe=observe, parameters=start, objective=objective, seed=0)
+    fit = crn.fit(EMPTY, data, observe=observe, parameters=start, seed=0, **BY[objective])
     assert_recovers(fit, 0.15, b=4, d=0.5, a=2.5, s=3, q=0.6)
 
 
 @pytest.mark.parametrize("objective", BOTH)
 def test_a_random_start_is_fitted_from_the_rows_at_time_0(objective):
     data = poisson_cells([7, mean(1, start=7)], [0, 1])
-    options = {"start": {"X": "poisson(x0)"}, "parameters": {"x0": 2}, "objective": objective}
+    options = {"start": {"X": "poisson(x0)"}, "parameters": {"x0": 2}} | BY[objective]
     fit = crn.fit(BIRTH_DEATH, data, ["x0"], seed=0, **options)
     assert_recovers(fit, 0.0165, x0=7)  # the later rows alone would allow no better than 0.028
 
@@ -98,8 +101,8 @@ def test_a_histogram_gives_the_fit_of_its_cells(objective):
     cells = poisson_cells(mean(TIMES))
     bins, counts = np.unique(np.transpose(list(cells.values())), axis=0, return_counts=True)
     histogram = {"time": bins[:, 0], "X": bins[:, 1], "n": counts}
-    whole = crn.fit(EMPTY, cells, objective=objective, seed=0)
-    binned = crn.fit(EMPTY, histogram, count="n", objective=objective, seed=0)
+    whole = crn.fit(EMPTY, cells, objective=objective, method="exact", seed=0)
+    binned = crn.fit(EMPTY, histogram, count="n", objective=objective, method="exact", seed=0)
     assert binned.parameters == pytest.approx(whole.parameters, rel=1e-5)
     assert binned.stderr == pytest.approx(whole.stderr, rel=1e-4)
 
@@ -117,7 +120,7 @@ SWITCHED = network({"X": 0}, {"-> X": "b*(time >= on)", "X ->": "X/2"}, {"b": 4,
 @pytest.mark.parametrize("objective", BOTH)
 def test_the_time_of_a_switch_is_fitted_from_a_start_on_a_measured_time(objective):
     data = poisson_cells(mean(np.maximum(TIMES - 0.7, 0)))
-    assert_recovers(crn.fit(SWITCHED, data, ["b", "on"], objective=objective, seed=0), b=4, on=0.7)
+    assert_recovers(crn.fit(SWITCHED, data, ["b", "on"], seed=0, **BY[objective]), b=4, on=0.7)
 
 
 @pytest.mark.slow
@@ -127,7 +130,7 @@ def test_the_time_of_a_dose_is_fitted(objective):
     model = network({"X": 0}, {"X ->": "d*X"}, {"d": 1, "at": 1}, events=[dose])
     times = np.array([1, 2, 4])
     data = poisson_cells(20 * np.exp(-0.5 * (times - 0.6)), times)
-    assert_recovers(crn.fit(model, data, ["d", "at"], objective=objective, seed=0), d=0.5, at=0.6)
+    assert_recovers(crn.fit(model, data, ["d", "at"], seed=0, **BY[objective]), d=0.5, at=0.6)
 
 
 @pytest.mark.filterwarnings("ignore:'on' stopped at a corner")
@@ -251,7 +254,12 @@ FAR = {"parameters": {"b": 30, "d": 0.05}}
 @pytest.mark.parametrize("objective", BOTH)
 def test_a_fit_goes_on_from_its_checkpoint(objective, tmp_path):
     data = poisson_cells(mean(TIMES))
-    options = FAR | {"objective": objective, "checkpoint": tmp_path / "fit.json", "starts": 2}
+    options = FAR | {
+        "objective": objective,
+        "method": "exact",
+        "checkpoint": tmp_path / "fit.json",
+        "starts": 2,
+    }
     with pytest.warns(crn.AccuracyWarning, match="max_iterations=1"):
         early = crn.fit(EMPTY, data, max_iterations=1, **options)
     resumed = crn.fit(EMPTY, data, **options)
@@ -311,7 +319,7 @@ def test_other_starts_find_a_better_maximum():
         local = crn.fit(model, data)
     best = crn.fit(model, data, starts=8, bounds={"w": (0.1, 3.5)}, seed=0)
     assert best.log_likelihood > local.log_likelihood + 10
-    assert [start.loss for start in best.starts][0] == best.loss
+    assert best.starts[0].loss == best.loss
     assert len(best.starts) == 8
     assert "best of 8 starts" in str(best)
 

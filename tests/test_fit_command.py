@@ -13,7 +13,7 @@ from jaxcrn._cli import fit_file, main
 from tests.helpers import SAMPLES
 
 MODEL = "-> X; b\nX -> ; d*X\nX = 0; b = 1; d = 0.5"
-# With half of them seen, a steady cell shows b spots on average: 3 in the wild, and 6 in the mutant.
+# With half of them seen, a steady cell shows b spots on average: 3 if wild, and 6 if mutant.
 CELLS = """condition,replica,time,spots,n,area
 wild,1,0,2,5,1.5
 wild,2,0,4,5,1.1
@@ -23,7 +23,8 @@ mutant,1,0,8,2,1.7
 """
 FLAGS = (
     "--wrt b,b_mutant --count n --start steady --set q=0.5 --observe 'spots=binomial(X, q)' "
-    "--where replica=1,2 --conditions wild --conditions mutant:b=b_mutant --bounds b=0.1: --profile b"
+    "--where replica=1,2 --conditions wild --conditions mutant:b=b_mutant "
+    "--bounds b=0.1: --profile b"
 )
 SAMPLE = (SAMPLES / "fit-1.toml").read_text()
 
@@ -82,7 +83,9 @@ def test_a_mistake_in_the_file_is_named(run, tmp_path, old, new, advice):
 
 
 VALUES = st.recursive(
-    st.booleans() | st.integers(-2, 9) | st.sampled_from(["", "steady", "gene"]), st.lists, max_leaves=3
+    st.booleans() | st.integers(-2, 9) | st.sampled_from(["", "steady", "gene"]),
+    st.lists,
+    max_leaves=3,
 )
 
 

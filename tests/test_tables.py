@@ -270,7 +270,7 @@ def test_followed_systems_must_be_told_apart():
     data = {"time": [1, 1, 2, 2], "M": [1, 2, 4, 3], "mouse": [7, 9, 9, 7]}
     with pytest.raises(crn.ModelError, match="label='mouse'"):
         table_of(data, follows=True)
-    with pytest.raises(crn.ModelError, match="row 1 and row 2 are both at time 1.*label="):
+    with pytest.raises(crn.ModelError, match=r"row 1 and row 2 are both at time 1.*label="):
         table_of(data, ["M"], is_chosen=True, follows=True)
     assert table_of(data, follows=True, label="mouse").subjects.tolist() == [0, 1, 0, 1]
 
@@ -311,6 +311,8 @@ def test_columns_for_each_time_keep_the_values_of_a_cell_together(write):
         ("RNA,t=1,t=2\n0,30,4\n1,8,9\n", ["M"], "'RNA' is no time.*observe="),
         ("t=1,t=2\n3,x\n", ["M"], "line 2, under 't=2'.*'x' is not a number"),
         ("1,2\n3,4\n", ["M"], "no header"),
+        ("t=1;t=2.5\n3;1.200\n", ["M"], "decimal="),
+        ("t=1,t=2\n", ["M"], "no rows"),
     ],
 )
 def test_columns_for_each_time_are_not_guessed_at(write, content, names, cause):

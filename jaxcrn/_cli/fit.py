@@ -116,7 +116,9 @@ def run_fit(network: Any, options: Namespace, in_flags: Callable[[str], str]) ->
         "conditions": dict(map(_condition, options.conditions)),
         "bounds": dict(map(_bound, items(options.bounds))),
     }
-    given = {key: options.tables.get(key, {}) | own or None for key, own in from_flags.items()}
+    given: dict[str, Any] = {
+        key: options.tables.get(key, {}) | own or None for key, own in from_flags.items()
+    }
     given |= flags.given(options, *_PASSED_ON)
     profiled = items(options.profile or [])
     if profiled and given.setdefault("objective", "likelihood") == "moments":
@@ -134,7 +136,8 @@ def run_fit(network: Any, options: Namespace, in_flags: Callable[[str], str]) ->
 def run_fisher(network: Any, options: Namespace) -> Any:
     network, model = _model(network, options, {})
     cells = options.cells or [1]
-    given = flags.given(options, "wrt") | model | {"cells": cells if cells[1:] else cells[0]}
+    given = flags.given(options, "wrt") | model
+    given["cells"] = cells if cells[1:] else cells[0]
     return jaxcrn.fisher(network, items(options.observe), options.time, **given)
 
 

@@ -4,6 +4,7 @@ Format 1 has a key for each flag of `jaxcrn fit`, with `_` for `-`, and a table 
 takes NAME=VALUE. Its paths are relative to its own folder.
 """
 
+import codecs
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,9 @@ def read(path: Path) -> dict[str, Any]:
 
     with located(str(path)):
         try:
-            found = tomllib.loads(decode(read_bytes(path)))
+            data = read_bytes(path)  # in which a guess at a code page could change a name
+            is_marked = data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+            found = tomllib.loads(decode(data, None if is_marked else "utf-8"))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ModelError(f"it is not valid TOML: {error}") from None
         version = found.get("version", VERSION)

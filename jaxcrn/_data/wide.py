@@ -32,7 +32,7 @@ class _Heading(NamedTuple):
     """`name` is what the column measures, if its title says."""
 
     name: str | None
-    time: str
+    time: Any
     unit: str
 
 
@@ -44,7 +44,10 @@ def _heading(title: str, schema: Schema) -> _Heading | None:
         if found := _HEADING.fullmatch(title[len(prefix) :]):
             name = meant(title[: len(prefix)], schema.names) if prefix else None
             unit = (found["before"] or found["after"] or "").lower()
-            return _Heading(name, found["time"], "month" if unit[:2] == "mo" else unit[:1])
+            # Only "1,000" is left for the cells to settle. The others have no say in their marks.
+            time = found["time"]
+            time = time if re.search(r",\d{3}$", time) else time_in(time.replace(",", "."), ".")
+            return _Heading(name, time, "month" if unit[:2] == "mo" else unit[:1])
     return None
 
 
@@ -64,7 +67,7 @@ def is_header(schema: Schema, header: list[str], above: list[list[str]], _: list
     headings = _headings(header, schema)
     if not headings or not all(looks_numeric(header[column]) for column in headings):
         return bool(headings)
-    times = [time_in(heading.time.replace(",", "."), ".") or 0 for heading in headings.values()]
+    times = [time_in(heading.time, ",") or 0 for heading in headings.values()]
     is_first = all(sum(map(bool, row)) < 2 for row in above)
     is_rising = all(earlier <= later for earlier, later in pairwise(times))
     return is_first and is_rising and (schema.is_chosen or len(header) > 2)
@@ -113,6 +116,8 @@ def lengthened(cells: Cells, schema: Schema) -> tuple[Cells, Schema]:
             for key, (place, values) in merged.items()
             for name, value in values.items()
         }
+    if not merged:
+        raise ModelError("there are no rows of data")
     names = list(dict.fromkeys(name for _, values in merged.values() for name in values))
     rows: list[Row] = [
         (place, [*key[: len(others) + 2], *map(values.get, names)])

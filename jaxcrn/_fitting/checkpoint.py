@@ -106,7 +106,7 @@ class Checkpoint:
     def _read(self, path: Path) -> tuple[dict[str, Any], int, list[Run]]:
         try:
             stored = json.loads(path.read_bytes())
-            version = stored["version"] if stored["format"] == FORMAT else None
+            version = {FORMAT: stored["version"]}[stored["format"]]
             if version <= VERSION:
                 return dict(stored["request"]), int(stored["seed"]), list(map(_run, stored["runs"]))
         except (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError):

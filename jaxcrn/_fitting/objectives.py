@@ -21,10 +21,14 @@ from jaxcrn._fitting.optax_steps import is_optax
 from jaxcrn._fitting.search import Journal, Search
 from jaxcrn._fitting.space import Space
 from jaxcrn._master.limits import MAX_STATES
+from jaxcrn._sampling.allowance import WORK_IN_A_SECOND
 from jaxcrn._sampling.method import Method
 
 OBJECTIVES = ("auto", "likelihood", "moments")
 
+# The work that `auto` allows the first value and gradient. A fit takes some tens of those. The
+# moments of a followed system tell little, so its likelihood is worth more.
+_AFFORDABLE = {"cells": 10 * WORK_IN_A_SECOND, "paths": 30 * WORK_IN_A_SECOND}
 _LIKELIHOOD_ITERATIONS = 200
 _RESCUE_ITERATIONS = 15
 
@@ -40,7 +44,7 @@ class Request(NamedTuple):
     method: Method
     seed: int
     max_steps: int
-    is_labelled: bool  # whether the user said what the rows are
+    names_rows: bool  # whether the user said what the rows are
 
 
 @dataclass
@@ -84,7 +88,7 @@ def _by_either(request: Request) -> Setup:
     from jaxcrn._fitting.likelihood.model import ImpossibleRowError
 
     notes = []
-    if not request.is_labelled and any(are_followed(x.table) for x in request.data.experiments):
+    if not request.names_rows and any(are_followed(x.table) for x in request.data.experiments):
         reason = "the cells seem to be followed through time, which needs rows='paths'"
     else:
         try:
@@ -119,13 +123,14 @@ def _by_moments(request: Request) -> Setup:
 def _by_likelihood(request: Request, is_optional: bool = False) -> Setup:
     # SciPy's sparse solvers take a while to import, and the moments do not need them.
     from jaxcrn._fitting.likelihood.ascent import Surface
-    from jaxcrn._fitting.likelihood.choice import AFFORDABLE
     from jaxcrn._fitting.likelihood.search import LikelihoodSearch
     from jaxcrn._fitting.likelihood.total import Likelihood
 
     method, wrt = request.method, request.wrt
     max_states = method.max_states if isinstance(method, Exact) else MAX_STATES
-    data, space, notes = _chosen(request, parameters.blocked(request.data, 1, wrt is None))
+    data, space, notes = _chosen(
+        request, parameters.blocked_in_likelihood(request.data, wrt is None)
+    )
     likelihood = Likelihood(data, space.names, max_states)
     if rigid := [name for name in space.names if name in likelihood.rigid]:
         raise ModelError(
@@ -134,7 +139,7 @@ def _by_likelihood(request: Request, is_optional: bool = False) -> Setup:
         )
     surface = Surface(likelihood, space)
     if is_optional:
-        surface.first(space.start, np.inf if isinstance(method, Exact) else AFFORDABLE[data.rows])
+        surface.first(space.start, np.inf if isinstance(method, Exact) else _AFFORDABLE[data.rows])
     rescue = partial(_closer_by_moments, request, data, space)
     new_search = partial(LikelihoodSearch, surface, rescue, request.optimizer, request.seed)
     iterations = 1000 if is_optax(request.optimizer) else _LIKELIHOOD_ITERATIONS

@@ -7,6 +7,7 @@ from jaxcrn._errors import ModelError
 from jaxcrn._fitting.experiments import Dataset
 from jaxcrn._fitting.measurement import noiseless_parts
 from jaxcrn._model.differentiability import obstacles
+from jaxcrn._model.function import Function
 from jaxcrn._symbolic.distributions import draws_in
 from jaxcrn._text import listing, quoted
 from jaxcrn._verbs import selection
@@ -30,6 +31,19 @@ def blocked(data: Dataset, order: int, minds_ties: bool = False) -> dict[str, st
         shared = experiment.sources
         found |= {shared[entry]: reason for entry, reason in reasons.items() if entry in shared}
     return found
+
+
+def blocked_in_likelihood(data: Dataset, minds_ties: bool = False) -> dict[str, str]:
+    """The master equation follows a corner in time to second order, unless a function hides it."""
+    found: dict[str, str] = {}
+    for experiment in data.experiments:
+        dynamics = experiment.network._dynamics
+        for law in dynamics.laws:
+            if isinstance(law.propensity, Function):
+                entries = dynamics.entries_behind(law.propensity, law.propensity.kinks)
+                shared = (experiment.sources[x] for x in entries if x in experiment.sources)
+                found |= dict.fromkeys(shared, f"moves a corner in the propensity of {law.label}")
+    return found | blocked(data, 1, minds_ties)
 
 
 def fitted_names(

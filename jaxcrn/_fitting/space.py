@@ -66,7 +66,7 @@ class Space:
             return np.where(self.logged, np.log(np.maximum(values, 0)), values)
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        values = np.where(self.logged, np.exp(point * self.logged), point)
+        values = np.where(self.logged, np.exp(np.where(self.logged, point, 0)), point)
         return np.clip(values, *self._limits)  # exp(log(bound)) may round past the bound
 
     def by_name(self, values: np.ndarray) -> Names[float]:

@@ -111,7 +111,9 @@ class Ascent:
                 self.here = self._surface(self.point, 2)
             # Where each step is dear, the last crumbs along a flat direction are not worth having.
             _, gain = self._step(LONGEST_STEP, _ANCHOR * (self.here.work > WORK_IN_A_SECOND))
-            if not self._is_exact and (self._setbacks >= _MOST_SETBACKS or (ends_exactly and gain < _NEAR)):
+            if not self._is_exact and (
+                self._setbacks >= _MOST_SETBACKS or (ends_exactly and gain < _NEAR)
+            ):
                 self._is_exact, self._radius = True, max(self._radius, 0.1)
             elif gain < TOLERANCE:
                 if not self.cornered.any() or self.here.value < self._cornered_at + TOLERANCE:

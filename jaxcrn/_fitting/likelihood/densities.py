@@ -96,7 +96,7 @@ def _tile(density: Density, shared: Any, own: Any) -> Logarithms:
                 return jnp.asarray(found, np.float64)
 
             parts = Logarithms(*zip(*(_of(x, value_of) for x in density.factors), strict=True))
-            total = sum(parts.jet)
+            total = jnp.stack(parts.jet).sum()
             return total, Logarithms(total, *(jnp.stack(flags).all() for flags in parts[1:]))
 
         varied = parameters[: density.varied]

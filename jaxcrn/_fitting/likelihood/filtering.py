@@ -52,7 +52,8 @@ def filters(experiment: Experiment, names: Sequence[str], max_states: int) -> It
     """One for the systems that were counted in full at time 0, and one for the others."""
     table, network = experiment.table, experiment.network
     starts = experiment.counted_starts()
-    is_counted = np.isin(table.subjects, list(starts))  # type: ignore[arg-type]
+    assert table.subjects is not None
+    is_counted = np.isin(table.subjects, list(starts))
     if starts:
         counts = next(iter(starts.values()))
         network = network.replace(dict(zip(network.species, counts, strict=True)))
@@ -82,6 +83,7 @@ class Filter(Part):
 
     def _trees(self, starts: dict[int, Any]) -> list[_Node]:
         dynamics, table = self.model.dynamics, self.table
+        assert table.subjects is not None
         formulas = self.model.emission.formulas
         is_autonomous = not (dynamics.varies_in_time or any(x.uses_time for x in formulas))
         fixed = np.isin(dynamics.species, self.model.experiment.network.fixed)
@@ -93,13 +95,13 @@ class Filter(Part):
 
         latest: dict[int, tuple[_Node, float]] = {}  # with the time that its clock began at
         for row in np.flatnonzero(self.is_measured & ((table.times > 0) | (not starts))):
-            subject, time = table.subjects[row], table.times[row]  # type: ignore[index]
+            subject, time = table.subjects[row], table.times[row]
             first = np.array(starts[subject], float) if starts else None
             parent, origin = latest.get(subject) or (root(0.0, first), 0.0)
             since = float(f"{time - origin:.12g}") if origin else time
             key = since, self.values[row].tobytes()
             node = parent.children.setdefault(key, _Node(since, parent))
-            node.rows.append(row)
+            node.rows.append(int(row))
             latest[subject] = node, origin
             counts = self._counts[row]
             counts = np.where(fixed & np.isnan(counts), self.model.start[: len(fixed)], counts)
@@ -141,11 +143,11 @@ class Filter(Part):
     def terms(self, theta: np.ndarray, order: int, has_scores: bool) -> Terms:
         jets = Jets(len(self.model.places), order)
         beliefs = self._first_beliefs(theta, jets)
-        found = {}
+        found: dict[_Node, tuple[np.ndarray, float]] = {}
         for level in self._levels:
             later: dict[_Node, _Belief] = {}
             for batch in level:
-                states = len(getattr(self, "classes", [(), ()])[1])
+                states = len(self.model.projection)
                 size = max(int(_MOST_NUMBERS / jets.height / max(states, _SMALL_BOX)), 1)
                 for nodes in (batch[top : top + size] for top in range(0, len(batch), size)):
                     found.update(self._advance(nodes, beliefs, later, theta, jets))

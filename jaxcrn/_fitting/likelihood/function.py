@@ -20,9 +20,9 @@ from jaxcrn._errors import AccuracyWarning, Error, ModelError, ModelWarning, Sim
 from jaxcrn._fitting import experiments
 from jaxcrn._fitting.consistency import without_known_start
 from jaxcrn._fitting.experiments import DATA_DEFAULTS, DataOptions, Dataset
-from jaxcrn._fitting.likelihood.choice import undifferentiable
 from jaxcrn._fitting.likelihood.model import ImpossibleRowError
 from jaxcrn._fitting.likelihood.total import Likelihood
+from jaxcrn._fitting.parameters import blocked_in_likelihood
 from jaxcrn._master.limits import MAX_STATES
 from jaxcrn._model.network import Network
 from jaxcrn._verbs import arguments, selection
@@ -87,10 +87,11 @@ class _Function:
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> Array:
         network = self._data.network
-        given: Any = parameters._asdict() if hasattr(parameters, "_asdict") else parameters  # type: ignore[union-attr]
-        if not isinstance(given, Mapping | None):
+        given: Any = {} if parameters is None else parameters
+        given = given._asdict() if hasattr(given, "_asdict") else given
+        if not isinstance(given, Mapping):
             raise ModelError("parameters must be a dict from names to values, such as {'k': 1.0}")
-        given = {name: given[name] for name in sorted(given or {})}
+        given = {name: given[name] for name in sorted(given)}
         host = self._host(tuple(selection.entries_of(network, list(given))))
         for name, value in given.items():
             shape = network._dynamics.shapes.get(name, ())
@@ -101,8 +102,8 @@ class _Function:
             checked = network.replace(parameters=given)
             values = checked._dynamics.by_entry(checked._theta)
             return jnp.asarray(host.value(np.array([values[n] for n in host.names])), real)
-        values = jnp.concatenate([jnp.ravel(jnp.asarray(x, real)) for x in given.values()])
-        return _up_to(host, 0, values)[0]
+        flat = jnp.concatenate([jnp.ravel(jnp.asarray(x, real)) for x in given.values()])
+        return _up_to(host, 0, flat)[0]
 
 
 class _Host:
@@ -114,7 +115,7 @@ class _Host:
         self._max_states = max_states
         self._lock = RLock()  # as chains may run in several threads
         self._last: tuple[bytes, list[np.ndarray]] = b"", []
-        self.reasons = undifferentiable(Likelihood(data, (), max_states)) if names else {}
+        self.reasons = Likelihood(data, (), max_states).rigid | blocked_in_likelihood(data)
         self._is_smooth = np.array([name not in self.reasons for name in names], bool)
         self._others: dict[str, float] = {}
         self.likelihood = self._built(data)

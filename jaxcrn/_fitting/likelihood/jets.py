@@ -5,6 +5,7 @@ second derivative in each pair of parameters, as far as the order goes.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class Jets:
 
     def product(
         self,
-        factor: Sequence[Any],
+        factor: Any,
         places: Sequence[int],
         jet: np.ndarray,
         times: Callable[[Any, np.ndarray], np.ndarray] = np.multiply,
@@ -44,9 +45,9 @@ class Jets:
             if self.order == 2:
                 result[self._pair[place]] += terms[1:]
                 result[self._pair[place, place]] += terms[1 + place]
-        pairs = zip(*np.triu_indices(len(places) if self.order == 2 else 0), strict=True)
+        pairs = combinations_with_replacement(places if self.order == 2 else (), 2)
         for row, (first, second) in enumerate(pairs, start=1 + len(places)):
-            result[self._pair[places[first], places[second]]] += times(factor[row], jet[:1])[0]
+            result[self._pair[first, second]] += times(factor[row], jet[:1])[0]
         return result
 
     def log(self, jet: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ LEAST_PROBABILITY = 1e-280
 
 _HIGHEST_FLOOR = 1e-10
 _RTOL = 1e-6
+_RTOL_IF_VARYING = 3e-5  # rates that vary take many steps, whose errors are far below their bounds
 _MARGIN = 1e-3  # of a new floor, below the least probability
 
 
@@ -80,7 +81,8 @@ class Model:
     def prepare(self, budget: Budget) -> None:
         """For the next solutions."""
         self.projection.budget = budget
-        self.projection.tolerance = Tolerance(_RTOL * self.floor, _RTOL, self.floor)
+        rtol = _RTOL_IF_VARYING if self.dynamics.thinned else _RTOL
+        self.projection.tolerance = Tolerance(rtol * self.floor, rtol, self.floor)
 
     def counts_in(self, rows: np.ndarray) -> np.ndarray:
         """[row, species], for those that a column counts exactly, and NaN for the others."""

@@ -52,9 +52,11 @@ class Moments:
 
     def _of_cells(self, simulated: list[Any]) -> Objective:
         parts = []
-        for experiment, *others in zip(self._experiments, self._followed, simulated, strict=True):
+        for experiment, is_followed, cells in zip(
+            self._experiments, self._followed, simulated, strict=True
+        ):
             with experiment.located():
-                parts.append(snapshots.of_cells(experiment.table, *others))
+                parts.append(snapshots.of_cells(experiment.table, is_followed, cells))
         return objective.joined(parts)
 
     def _reweighted(self, point: np.ndarray) -> Objective:

@@ -5,7 +5,7 @@ that the data's noise in each is about 1.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _errors_of(table: Table, name: str) -> np.ndarray:
     return given
 
 
-def _of_values(table: Table, errors: Mapping[str, np.ndarray]) -> Objective:
+def _of_values(table: Table, errors: Mapping[str, Any]) -> Objective:
     values = np.stack(list(table.values.values()), axis=1)
     scales = np.stack([errors[name] + 0 * x for name, x in table.values.items()], axis=1)
     rows, columns = np.nonzero(~np.isnan(values))

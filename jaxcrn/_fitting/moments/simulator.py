@@ -130,7 +130,8 @@ class Simulator:
             lead = groups.orders[0].shape
             orders = [np.zeros((*lead, *[len(point)] * n)) for n in range(self._order + 1)]
             for n, own in enumerate(groups.orders):
-                orders[n][..., *np.ix_(*[part.places] * n)] = own
+                block: Any = (..., *np.ix_(*[part.places] * n))
+                orders[n][block] = own
             found.append(groups._replace(orders=self.space.in_coordinates(point, orders)))
         return self._joined(found)
 
