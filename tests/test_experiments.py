@@ -204,7 +204,7 @@ def test_a_steady_start_may_set_a_parameter_that_a_condition_replaces():
     ],
 )
 def test_rows_at_time_0_are_used_if_they_tell_something(formula, start, seen, is_used, contradicts):
-    options = {"observe": {"y": formula}, "start": {"X": start}}
+    options = {"observe": {"y": formula}, "start": {"X": start}, "rows": "cells"}
     options["parameters"] = {"q": 0.5} if "q" in formula else {}
     data = experiments.of_data(EMPTY, {"time": [0, 0, 1], "y": [*seen, 1]}, None, options)
     data, notes = without_known_start(data, ["q"])

@@ -156,7 +156,11 @@ class Dataset(NamedTuple):
 
 
 def of_data(
-    network: Any, data: Any, fitted: Collection[str] | None, options: DataOptions
+    network: Any,
+    data: Any,
+    fitted: Collection[str] | None,
+    options: DataOptions,
+    may_be_means: bool = True,
 ) -> Dataset:
     """`fitted` names the parameters that will be fitted, or is None if any may be."""
     options = DATA_DEFAULTS | options
@@ -205,7 +209,9 @@ def of_data(
         with located(f"in the condition '{label}'") if label else nullcontext(), _advising():
             model = variants.variant(shared, {**condition, **settings}, start)
             experiments.append(Experiment(label, *model, columns_of(model.network, observe), own))
-    rows = rows or ("cells" if schema.count is not None else _kind_of_rows(experiments))
+    rows = rows or (
+        "cells" if schema.count is not None else _kind_of_rows(experiments, may_be_means)
+    )
     if rows != "means" and table.errors:
         raise ModelError(
             f"the rows are taken for {rows}, which have no _se columns, but {quoted(table.errors)} "
@@ -214,14 +220,14 @@ def of_data(
     return Dataset(shared, tuple(experiments), rows)
 
 
-def _kind_of_rows(experiments: list[Experiment]) -> str:
+def _kind_of_rows(experiments: list[Experiment], may_be_means: bool) -> str:
     """Cells if times have several rows. One repeated time among means may be a slip, though."""
     groups = (zip(*np.unique(x.table.times, return_counts=True), strict=True) for x in experiments)
     sizes = [(time, size) for group in groups for time, size in group]
     lone = [time for time, size in sizes if size == 1 and time > 0]
     if all(size == 1 for _, size in sizes):
         return "means"
-    if lone and 2 * len(lone) >= sum(time > 0 for time, _ in sizes):
+    if may_be_means and lone and 2 * len(lone) >= sum(time > 0 for time, _ in sizes):
         raise ModelError(
             f"the data have one value at time {lone[0]:g}, and several at others. Say whether the "
             "rows are cells, means or paths, with rows=."

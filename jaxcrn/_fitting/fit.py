@@ -136,7 +136,7 @@ def fit(
         sheet=sheet,
     )
     if targets is None:
-        dataset = experiments.of_data(network, data, wrt, options)
+        dataset = experiments.of_data(network, data, wrt, options, objective != "likelihood")
     else:
         dataset = experiments.of_targets(network, targets, options)
     chosen = method_for(method)

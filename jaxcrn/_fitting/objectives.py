@@ -139,7 +139,8 @@ def _by_likelihood(request: Request, is_optional: bool = False) -> Setup:
         )
     surface = Surface(likelihood, space)
     if is_optional:
-        surface.first(space.start, np.inf if isinstance(method, Exact) else _AFFORDABLE[data.rows])
+        most_work = np.inf if isinstance(method, Exact) else _AFFORDABLE[data.rows]
+        surface.first(space.start, most_work)
     rescue = partial(_closer_by_moments, request, data, space)
     new_search = partial(LikelihoodSearch, surface, rescue, request.optimizer, request.seed)
     iterations = 1000 if is_optax(request.optimizer) else _LIKELIHOOD_ITERATIONS

@@ -1,73 +1,31 @@
-"""`log_likelihood`: the log-likelihood of a table as a JAX function of the parameters.
+"""The log-likelihood of a table as a JAX function of the parameters.
 
 The master equation is solved on the host, so the function is a callback. Its gradient and Hessian
 are callbacks too, which JAX is told of by custom derivative rules.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from threading import RLock
-from typing import Any, Unpack
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcrn._calls import public, with_keywords
-from jaxcrn._errors import AccuracyWarning, Error, ModelError, ModelWarning, SimulationError, warn
-from jaxcrn._fitting import experiments
-from jaxcrn._fitting.consistency import without_known_start
-from jaxcrn._fitting.experiments import DATA_DEFAULTS, DataOptions, Dataset
+from jaxcrn._errors import AccuracyWarning, Error, ModelError, SimulationError, warn
+from jaxcrn._fitting.experiments import Dataset
 from jaxcrn._fitting.likelihood.model import ImpossibleRowError
 from jaxcrn._fitting.likelihood.total import Likelihood
 from jaxcrn._fitting.parameters import blocked_in_likelihood
-from jaxcrn._master.limits import MAX_STATES
-from jaxcrn._model.network import Network
-from jaxcrn._verbs import arguments, selection
+from jaxcrn._verbs import selection
 
 _WORK_TO_CHECK = 6e8  # on the first solution, which only looks for impossible rows
 
 
-class _Options(DataOptions, total=False):
-    max_states: int
-
-
-@public
-@with_keywords({**DATA_DEFAULTS, "max_states": MAX_STATES})
-def log_likelihood(
-    network: Network, data: Any, **options: Unpack[_Options]
-) -> Callable[[Mapping[str, Any]], Array]:
-    """The log-likelihood of the data, as a JAX function of a dict of some parameters.
-
-        log_l = crn.log_likelihood(gene, "cells.csv", observe={"RNA": "binomial(M, 0.6)"})
-        jax.grad(log_l)({"km": 2.0, "gm": 0.25})
-
-    It is the sum of ln p over the rows, from the master equation. The function works under `jit`,
-    `vmap`, `grad` and `hessian`, with exact derivatives, so it can be given to a sampler. It is
-    always computed in double precision, and returned in that of its arguments.
-
-    Called with plain numbers, it raises an error if the model cannot give some row or cannot be
-    solved. Inside a JAX transformation it returns −∞ for the first and NaN for the second.
-
-    Args:
-        network: The model.
-        data: A table of single cells, or of followed systems, as for `fit`.
-        max_states: The most states that the master equation may have.
-        options: The arguments of `fit` that describe the data: `observe`, `where`, `conditions`,
-            `start`, `rows`, `count`, `label`, `time`, `parameters`, `decimal`, `encoding` and
-            `sheet`.
-    """
-    max_states = arguments.count_of("max_states", options.pop("max_states", MAX_STATES))
-    dataset = experiments.of_data(network, data, None, options)
-    dataset, notes = without_known_start(dataset, dataset.network._dynamics.entries)
-    for note in notes:
-        warn(note, ModelWarning)
-    return _Function(dataset, max_states)
-
-
-class _Function:
+class LogLikelihood:
     """Keeps a `_Host` for each set of names that it is called with."""
 
     def __init__(self, data: Dataset, max_states: int) -> None:

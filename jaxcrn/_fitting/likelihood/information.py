@@ -1,78 +1,34 @@
-"""`fisher`: the expected information that snapshots of cells would give about the parameters.
+"""The expected Fisher information that snapshots of cells would give about the parameters.
 
 It is the sum, over the times and all the outcomes y of a measurement, of n·∇p(y)∇p(y)ᵀ/p(y), with
 p from the master equation (Fox and Munsky, 2019).
 """
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxcrn._calls import public
-from jaxcrn._data.table import Table
-from jaxcrn._errors import ModelError, ModelWarning, SimulationError, warn
-from jaxcrn._fitting import experiments, parameters
-from jaxcrn._fitting.experiments import Dataset
+from jaxcrn._errors import ModelWarning, SimulationError, warn
+from jaxcrn._fitting import parameters
+from jaxcrn._fitting.experiments import Dataset, Experiment
 from jaxcrn._fitting.likelihood.jets import Jets
 from jaxcrn._fitting.likelihood.model import Model
 from jaxcrn._fitting.likelihood.outcomes import outcomes
 from jaxcrn._fitting.likelihood.snapshots import probabilities
 from jaxcrn._fitting.uncertainty import described, readable
-from jaxcrn._master.limits import MAX_STATES, Budget
-from jaxcrn._model.network import Network
-from jaxcrn._model.steady import Steady
-from jaxcrn._model.values import real_array
+from jaxcrn._master.limits import Budget
 from jaxcrn._results.information import FisherInformation, NamedArray
 from jaxcrn._runtime.threads import single_threaded_blas
-from jaxcrn._verbs import arguments
 
 _NEGLIGIBLE = 1e-13  # a probability, whose outcome is left out of the sum
 _SINGULAR = 1e-9  # an eigenvalue, once the matrix has a diagonal of ones
 
 
-@public
-def fisher(
-    network: Network,
-    observable: str | Iterable[str] | Mapping[str, str],
-    time: ArrayLike,
-    cells: ArrayLike = 1,
-    *,
-    wrt: str | Iterable[str] | None = None,
-    start: Mapping[str, Any] | Steady | str | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    max_states: int = MAX_STATES,
+def information(
+    experiment: Experiment, sizes: np.ndarray, wrt: Any, max_states: int
 ) -> FisherInformation:
-    """The Fisher information of a planned experiment, which says what it can determine.
-
-        info = crn.fisher(gene, ["M"], time=[5, 10], cells=100, wrt=["km", "gm"])
-        info.stderr_bound["km"]
-
-    Args:
-        network: The model, at the values that the parameters are thought to have.
-        observable: What is measured in each cell: a formula or a list of them, which may hold the
-            noise of the measurement, as in `"binomial(M, 0.6)"`.
-        time: A number, or an increasing list. The last may be `math.inf`.
-        cells: How many other cells are measured at each time, as one number or a list.
-        wrt: The parameters that would be fitted. By default, all that have a derivative.
-        start: Counts in place of the network's own, or `"steady"`, or a `Steady`.
-        parameters: Values in place of the network's own, and of any that only the noise uses.
-        max_states: The most states that the master equation may have.
-    """
-    times = arguments.times_of("time", time)
-    sizes = real_array("cells", cells)
-    if sizes.shape not in ((), times.shape) or sizes.min() < 0 or not sizes.any():
-        raise ModelError("cells must be a positive number, or a list with one for each time")
-    max_states = arguments.count_of("max_states", max_states)
-    given = observable.values() if isinstance(observable, Mapping) else observable
-    formulas = arguments.items_of(given)
-    if not all(isinstance(formula, str) for formula in formulas):
-        raise ModelError("give what is measured as formulas, such as ['M', 'binomial(P, 0.5)']")
-    # Spaces keep two measurements with one formula apart.
-    observe = {x + " " * formulas[:place].count(x): x for place, x in enumerate(formulas)}
-    options = {"start": start, "parameters": parameters}
-    experiment = experiments.planned(network, observe, Table.of(times, {}), options)
+    """Of so many cells at each of the experiment's times."""
+    times = experiment.times
     names = _names(Dataset(experiment.network, (experiment,), "cells"), wrt, max_states)
     model = Model(experiment, names, max_states)
     every = experiment.network._dynamics.by_entry(experiment.network._theta)
