@@ -11,9 +11,9 @@ from jaxcrn._estimators.guided import Guided as Guided
 from jaxcrn._estimators.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from jaxcrn._estimators.poisson_path import PoissonPath as PoissonPath
 from jaxcrn._estimators.tree import Tree as Tree
+from jaxcrn._fitting.fisher import fisher as fisher
 from jaxcrn._fitting.fit import fit as fit
-from jaxcrn._fitting.likelihood.fisher import fisher as fisher
-from jaxcrn._fitting.likelihood.function import log_likelihood as log_likelihood
+from jaxcrn._fitting.log_likelihood import log_likelihood as log_likelihood
 from jaxcrn._formats.load import load as load
 from jaxcrn._model.event import Event as Event
 from jaxcrn._model.network import Network as Network
