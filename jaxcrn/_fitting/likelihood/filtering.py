@@ -22,6 +22,7 @@ from jaxcrn._fitting.likelihood.model import Part, Terms, doubt_in, logarithms
 from jaxcrn._master.projection import Distribution
 
 _SMALL_BOX = 3000  # states, over which any systems may be carried together
+_MOST_SETS = 64  # of states, that are kept apart
 _MOST_NUMBERS = 2e7  # in the distributions that are carried together
 
 
@@ -80,6 +81,11 @@ class Filter(Part):
         self._nodes = [node for level in self._levels for batch in level for node in batch]
         self._weights = np.array([self.table.counts[node.rows].sum() for node in self._nodes])
         self.units = float(self._weights.sum())
+        self._projections = dict.fromkeys(self._nodes, self.model.projection)
+        # The stages of an epidemic share few states, so each is quicker on a set of its own.
+        first = self._levels[0] if len(self._levels) == 1 else []
+        for batch in first[1:] if len(first) <= _MOST_SETS and self._is_counted else ():
+            self._projections |= dict.fromkeys(batch, self.model.another_projection())
 
     def _trees(self, starts: dict[int, Any]) -> list[_Node]:
         dynamics, table = self.model.dynamics, self.table
@@ -147,7 +153,7 @@ class Filter(Part):
         for level in self._levels:
             later: dict[_Node, _Belief] = {}
             for batch in level:
-                states = len(self.model.projection)
+                states = len(self._projections[batch[0]])
                 size = max(int(_MOST_NUMBERS / jets.height / max(states, _SMALL_BOX)), 1)
                 for nodes in (batch[top : top + size] for top in range(0, len(batch), size)):
                     found.update(self._advance(nodes, beliefs, later, theta, jets))
@@ -229,7 +235,8 @@ class Filter(Part):
         self, nodes: list[_Node], beliefs: dict[_Node, _Belief], theta: np.ndarray, jets: Jets
     ) -> Iterator[tuple[list[int], list[int], np.ndarray, np.ndarray]]:
         """Some of the nodes, each one's parent, and the jets [row, parent, state] at their time."""
-        solve, times = self.model.projection.solve, np.array([nodes[0].time])
+        projection = self._projections[nodes[0]]
+        solve, times = projection.solve, np.array([nodes[0].time])
         for has_belief in (False, True):
             own = [n for n, node in enumerate(nodes) if (node.parent in beliefs) == has_belief]
             if not own:
@@ -238,7 +245,7 @@ class Filter(Part):
             counts, is_far = self._counts[rows], self._is_far[rows]
             onto = None if is_far.any() else counts[distinct_rows(counts)[0]]
             if is_far.any():
-                self.model.projection.cover(counts[is_far])
+                projection.cover(counts[is_far])
             if not has_belief:
                 _, states, jet = solve(theta, times, jets.order, onto=onto).at(0)
                 yield own, [0] * len(own), states, jet[:, None]

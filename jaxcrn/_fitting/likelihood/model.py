@@ -71,6 +71,13 @@ class Model:
         self.emission = Emission(problem.dynamics, columns, problem.names)
         self.projection = Projection(reduced(problem), self.start, max_states=max_states)
         self.floor = _HIGHEST_FLOOR
+        self._projections = [self.projection]
+
+    def another_projection(self) -> Projection:
+        """One with a set of states of its own."""
+        first = self.projection
+        self._projections.append(Projection(first.problem, self.start, first.max_states))
+        return self._projections[-1]
 
     def theta(self, values: np.ndarray) -> np.ndarray:
         """From the values of the shared parameters."""
@@ -80,9 +87,10 @@ class Model:
 
     def prepare(self, budget: Budget) -> None:
         """For the next solutions."""
-        self.projection.budget = budget
         rtol = _RTOL_IF_VARYING if self.dynamics.thinned else _RTOL
-        self.projection.tolerance = Tolerance(rtol * self.floor, rtol, self.floor)
+        for projection in self._projections:
+            projection.budget = budget
+            projection.tolerance = Tolerance(rtol * self.floor, rtol, self.floor)
 
     def counts_in(self, rows: np.ndarray) -> np.ndarray:
         """[row, species], for those that a column counts exactly, and NaN for the others."""
