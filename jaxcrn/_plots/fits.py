@@ -152,5 +152,5 @@ def profile(
         panel.xaxis.set_major_locator(MaxNLocator(5))
     panel.set(xlabel=label(name), ylabel="change in log-likelihood")
     panel.set_ylim(max(min(heights.min(), threshold), 3 * threshold) - 0.3, 0.3)
-    panel.legend(**_LEGEND, loc="lower center")
+    panel.legend(**_LEGEND, loc="lower center", handlelength=0, handletextpad=0)
     return figure
