@@ -14,9 +14,9 @@ from jaxcrn._engine.factored import Factored
 from jaxcrn._engine.jobs import Inputs, Jobs
 from jaxcrn._engine.program import Program, Target
 from jaxcrn._engine.report import Report
-from jaxcrn._runtime.launcher import spans
+from jaxcrn._runtime.batches import spans
 from jaxcrn._sampling.moments import Moments
-from tests.helpers import BIRTH_DEATH, assert_mean, assert_within, network
+from tests.helpers import BIRTH_DEATH, assert_mean, assert_within, network, slow_but
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -39,7 +39,7 @@ def test_samples_past_two_to_the_32_have_keys_of_their_own():
     numbers = np.uint64([0, 1, 2**32, 2**32 + 1])
     keys = [*random.branch(np.uint64(5), numbers), *random.threefry(np.uint64(5), numbers)]
     assert len(set(map(int, keys))) == 8
-    assert [int(first) for first, _ in spans(2**32 - 2, 2**32 + 2, 2, 1, 1)] == [2**32 - 2, 2**32]
+    assert [int(span.first) for span in spans(2**32 - 2, 2**32 + 2, 2, 1, 1)] == [2**32 - 2, 2**32]
 
 
 def test_the_waiting_time_is_a_logarithm_to_rounding():
@@ -100,7 +100,9 @@ def test_merged_moments_are_those_of_the_whole(values, cut):
 
 def test_an_accelerators_way_of_serving_lanes_gives_the_same_paths():
     def run(platform):
-        program = Program(BIRTH_DEATH._dynamics, Target(platform), legs=2, merges=True)
+        program = Program(
+            BIRTH_DEATH._dynamics, Target(platform, multiprocessors=1), legs=2, merges=True
+        )
         keys = random.branch(np.uint64(1), jnp.arange(20_000))
         states = jnp.array([[[4.0], [3.0]]])
         theta = jnp.asarray(BIRTH_DEATH._theta)[None, None]
@@ -130,7 +132,8 @@ def test_a_long_chain_runs_in_arrays_and_matches_its_closed_form():
         assert found.stderr < 3
 
 
-def test_a_factored_network_matches_its_closed_form_and_logs_its_firings():
+@pytest.mark.parametrize("precision", slow_but(["double", "single"], "double"))
+def test_a_factored_network_matches_its_closed_form_and_logs_its_firings(precision):
     size = 90
     reactions = [
         crn.Reaction(f"E + X{i} -> E + Y", rate="k" if i % 3 else "2*k") for i in range(size)
@@ -140,7 +143,7 @@ def test_a_factored_network_matches_its_closed_form_and_logs_its_firings():
     species = {"E": 4, "Y": 0, "A": 2, "B": 0, **{f"X{i}": i % 4 for i in range(size)}}
     model = crn.Network(species, {"k": 0.1, "d": 0.5}, reactions)
     assert isinstance(Program(model._dynamics, Target("cpu")).layout, Factored)
-    paths = crn.simulate(model, [1], 4000, seed=0, firings=True)
+    paths = crn.simulate(model, [1], 4000, seed=0, firings=True, precision=precision)
     starts = np.arange(size) % 4
     rates = np.where(np.arange(size) % 3, 0.4, 0.8)
     left = starts * np.exp(-rates - 0.5)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxcrn
-from jaxcrn._cli import cache, fit, flags
+from jaxcrn._cli import benchmark, cache, fit, flags
 from jaxcrn._cli.flags import assignments, items
 from jaxcrn._cli.parser import Status
 from jaxcrn._errors import Interrupted, ModelError, unknown_name
@@ -47,6 +47,7 @@ def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
         "simulate": _simulate,
         "fit": partial(fit.run_fit, in_flags=in_flags),
         "fisher": fit.run_fisher,
+        "benchmark": _benchmark,
     }
     compute = commands.get(options.command, _estimate)
     status = Status.DONE
@@ -62,7 +63,7 @@ def run(options: Namespace, in_flags: Callable[[str], str]) -> Status:
         print(f"jaxcrn: wrote {options.output}", file=sys.stderr)
     if picture:
         _draw(result, picture)
-    return status
+    return status if getattr(result, "passed", True) else Status.FAILED_CHECK
 
 
 def _load(options: Namespace) -> Network:
@@ -160,3 +161,8 @@ def _estimate(network: Network, options: Namespace) -> Any:
     network, start = _started(network, options)
     given = flags.given(options, *DEFAULTS) | {"start": start}
     return getattr(jaxcrn, options.command)(network, observable, time, **given)
+
+
+def _benchmark(network: Network, options: Namespace) -> Any:
+    given = flags.given(options, "end", "observe", "wrt", "method", "seconds")
+    return benchmark.measure(network, Path(options.model).name, **given)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxcrn._engine.report import Report
 from jaxcrn._errors import SimulationError
 from jaxcrn._fitting.experiments import Experiment
-from jaxcrn._runtime.launcher import MAX_STEPS, Span, spans
+from jaxcrn._runtime.batches import Sizes, Span
+from jaxcrn._runtime.launcher import MAX_STEPS
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.preparation import prepare
 from jaxcrn._sampling.sampler import Sampler
@@ -36,10 +37,9 @@ def simulated_cells(
     parts = noiseless_parts(experiment.columns.values())
     study = prepare(experiment.question(parts, times=times, max_steps=max_steps), Settings(seed))
     sampler, launcher = PlainSampler(study.problem), study.launcher
-    batches = list(spans(0, cells, sampler.capacity, sampler.least, launcher.workers))
-    results = launcher.map(_observed, sampler, study.stream, batches)
-    values = np.concatenate([x[: span.length] for span, x in zip(batches, results, strict=True)])
-
+    sizes = Sizes(sampler.least, sampler.capacity, sampler.capacity)
+    batches = launcher.sample(_observed, sampler, study.stream, range(cells), sizes)
+    values = np.concatenate([part[: span.length] for span, part in batches])
     known = dict(zip(parts, np.moveaxis(values, -1, 0), strict=True))
     return with_noise(experiment.columns, known, seed), launcher.steps
 
@@ -71,7 +71,7 @@ def with_noise(
 def _observed(sampler: Sampler, shared: Any, span: Span) -> tuple[Any, Report]:
     """A kernel: the observables on each path, [path, time, observable]."""
     inputs, stream = shared
-    draw = sampler.draw((), inputs, stream.keys(span.first, sampler.capacity), span.length)
+    draw = sampler.draw((), inputs, stream.keys(span.first, span.room.size), span.length)
     return draw.observed, draw.report
 
 

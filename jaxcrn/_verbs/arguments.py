@@ -15,6 +15,7 @@ from jaxcrn._model.dynamics import entry_names
 from jaxcrn._model.network import Network
 from jaxcrn._model.steady import Before, Steady
 from jaxcrn._model.values import real_array
+from jaxcrn._runtime.devices import hint_at_unused_gpu
 from jaxcrn._symbolic.expression import Expr, number
 from jaxcrn._symbolic.parser import as_expr
 
@@ -122,4 +123,5 @@ def _number(given: Any) -> Any:
 def target_of(precision: object) -> Target:
     if not isinstance(precision, str) or precision not in _PRECISIONS:
         raise unknown_name("precision", precision, _PRECISIONS)
+    hint_at_unused_gpu()
     return Target.here(_PRECISIONS[precision])

@@ -19,7 +19,7 @@ from jaxcrn._fitting.experiments import Experiment
 from jaxcrn._fitting.moments.objective import Term
 from jaxcrn._fitting.space import Space
 from jaxcrn._model import time_change
-from jaxcrn._runtime.launcher import Span, spans
+from jaxcrn._runtime.batches import Sizes, Span
 from jaxcrn._sampling.method import Method, Plan, Solution, planned, retuned
 from jaxcrn._sampling.plain import PlainSampler
 from jaxcrn._sampling.preparation import prepare, recast
@@ -52,7 +52,7 @@ class Groups(NamedTuple):
 def _group_sums(sampler: Sampler, shared: Any, span: Span) -> tuple[Any, Report]:
     """A kernel: the sum of each order for each group, and last one that shows if they are valid."""
     inputs, (tuning, stream) = shared
-    draw = sampler.draw(tuning, inputs, stream.keys(span.first, sampler.capacity), span.length)
+    draw = sampler.draw(tuning, inputs, stream.keys(span.first, span.room.size), span.length)
     xp = namespace(draw.observed)
     index = xp.arange(len(draw.observed))
     member = (span.first.astype(np.int64) + index) % GROUPS == np.arange(GROUPS)[:, None]
@@ -241,9 +241,10 @@ class _Estimator:
         each = ceil_div(samples, GROUPS)
         samples = each * GROUPS
         pilots = launcher.steps
-        batches = spans(0, samples, sampler.capacity, sampler.least, launcher.workers)
-        parts = launcher.map(_group_sums, sampler, (plan.tuning, study.stream), batches)
-        sums = reduce(partial(jax.tree.map, np.add), parts)
+        sizes = Sizes(sampler.least, sampler.capacity, sampler.capacity)
+        shared = plan.tuning, study.stream
+        batches = launcher.sample(_group_sums, sampler, shared, range(samples), sizes)
+        sums = reduce(partial(jax.tree.map, np.add), (part for _, part in batches))
         if not all(np.isfinite(part).all() for part in sums):
             # The ordinary kernel knows how to name the cause.
             again = study.batches(sampler, plan.tuning, study.stream, 0, samples, sampler.capacity)
