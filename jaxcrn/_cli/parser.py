@@ -5,7 +5,7 @@ import difflib
 import re
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxcrn import __version__
 from jaxcrn._cli import fit
