@@ -165,6 +165,7 @@ def test_conditions_are_not_pooled(column):
         {"cells": range(1, 7)},
         {"cell": [17, 3, 250, 8, 9, 41]},
         {"replicate": [1, 1, 1, 2, 2, 2]},
+        {"Replica": [1, 1, 1, 2, 2, 2]},
         {"notes": ["ok"] * 3 + ["dim"] * 3},
         {"image": [f"{n}.tif" for n in range(6)]},
     ],

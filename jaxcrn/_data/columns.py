@@ -12,7 +12,7 @@ from jaxcrn._errors import ModelError, ModelWarning, unknown_name, warn
 from jaxcrn._text import listing, quoted
 
 _LABELS = re.compile(
-    r"(samples?|cells?|paths?|tracks?|trajectory|rep(licate?)?s?|runs?|rows?|index|#|no\.?)?"
+    r"(samples?|cells?|paths?|tracks?|trajectory|rep(lica(te)?)?s?|runs?|rows?|index|#|no\.?)?"
     r"[ _]?(id|number)?|unnamed: \d+",
     re.I,
 )
