@@ -18,6 +18,7 @@ NAMES = (
     "agreement",
     "recovery",
     "fitting",
+    "measured",
 )
 
 
