@@ -54,7 +54,7 @@ def test_an_error_bar_near_zero_covers_rounding():
 
 def test_an_event_that_was_never_seen_is_no_exact_zero():
     with pytest.warns(crn.AccuracyWarning, match="'X > 60' never varied"):
-        found = crn.mean(BIRTH_DEATH, "X > 60", 3, seed=0)
+        found = crn.mean(BIRTH_DEATH, "X > 60", 3, method="tree", seed=0)
     assert (found.value, found.converged) == (0, False)
     with pytest.warns(crn.AccuracyWarning, match="never varied.*at some time"):
         crn.mean(BIRTH_DEATH, "X > 9", [0.01, 3], samples=1000, seed=0)
