@@ -113,7 +113,7 @@ def work_for(study: Study, states: np.ndarray) -> float:
         width += spread.max() / 2
     # A distribution that travels many times its own width takes many steps.
     travel = abs(states[:, -1].mean(axis=0) - study.inputs.state[: len(spread)]) / (spread + 1)
-    switches = dynamics.switch_times(study.inputs.theta, study.inputs.times[-1])
+    switches = dynamics.switch_times(study.question.inputs.theta, study.inputs.times[-1])
     stretches = 1 + (problem.times + len(switches)) / 4
     each = 4e6 + 600 * needed * width * (8 + rows) * (1 + travel.max() / 30)
     work = each * stretches * (12 if dynamics.thinned else 1)
